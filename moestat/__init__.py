@@ -3,8 +3,20 @@
 The names below, and `moestat.sklearn`, are the public interface.
 """
 
-from moestat._dendrogram import Dendrogram
-from moestat._errors import (
+from moestat._api.dendrogram import Dendrogram
+from moestat._api.measure import MixingMeasure
+from moestat._api.model import SGMLMoE
+from moestat._api.results import SGMLMoEResults
+from moestat._api.selection import Selection
+from moestat._api.simulate import simulate
+from moestat._api.study import Study, run_study
+from moestat._api.voronoi import voronoi_diagnostics, voronoi_loss
+from moestat._inference.bootstrap import BootstrapResults, LikelihoodRatioTest
+from moestat._inference.margins import MarginalEffects
+from moestat._inference.prediction import Prediction
+from moestat._report.tables import Summary
+from moestat._storage.saveable import load
+from moestat._utils.errors import (
     FailedRunWarning,
     IdentificationWarning,
     InputError,
@@ -14,19 +26,7 @@ from moestat._errors import (
     SelectionWarning,
     SeparationWarning,
 )
-from moestat._inference.bootstrap import BootstrapResults, LikelihoodRatioTest
-from moestat._inference.margins import MarginalEffects
-from moestat._inference.prediction import Prediction
-from moestat._mixing_measure import MixingMeasure
-from moestat._model import SGMLMoE
-from moestat._report.tables import Summary
-from moestat._results import SGMLMoEResults
-from moestat._selection import Selection
-from moestat._simulate import simulate
-from moestat._storage.saveable import load
-from moestat._study import Study, run_study
 from moestat._version import __version__
-from moestat._voronoi import voronoi_diagnostics, voronoi_loss
 
 __all__ = [
     "BootstrapResults",

@@ -16,8 +16,8 @@ except ImportError as error:
 
 import pandas as pd
 
-from moestat._model import SGMLMoE
-from moestat._typing import Array
+from moestat._api.model import SGMLMoE
+from moestat._utils.typing import Array
 
 __all__ = ["SGMLMoEClassifier"]
 

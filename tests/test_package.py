@@ -20,8 +20,8 @@ def test_importing_loads_nothing_heavy_of_our_own():
 
 
 def test_the_maths_knows_nothing_of_frames_or_printing():
-    allowed = r"moestat\.(_likelihood|_measure|_solver|_threads|_typing)\b|numpy|scipy"
-    for folder in ("_likelihood", "_measure", "_solver"):
+    allowed = r"moestat\.(_likelihood|_measure|_optimize|_utils\.(threads|typing))\b|numpy|scipy"
+    for folder in ("_likelihood", "_measure", "_optimize"):
         for path in (ROOT / "moestat" / folder).glob("*.py"):
             for name in re.findall(
                 r"^\s*(?:from|import) ([\w.]+)(?: import| as|$)", path.read_text(), re.M

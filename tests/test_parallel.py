@@ -9,7 +9,8 @@ import joblib
 import numpy as np
 import pytest
 
-from moestat import FailedRunWarning, InputError, _parallel, run_study
+from moestat import FailedRunWarning, InputError, run_study
+from moestat._utils import parallel
 
 
 def long_work(res, n_jobs):
@@ -55,7 +56,7 @@ def test_a_bar_shows_on_a_terminal_and_never_in_a_log(res, monkeypatch, terminal
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr(_parallel, "_BAR_DELAY", 0)
+    monkeypatch.setattr(parallel, "_BAR_DELAY", 0)
     res.bootstrap(2, disp=False)
     assert not stream.getvalue()
     res.bootstrap(2)

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from moestat._arguments import listing
-from moestat._errors import InputError
-from moestat._typing import Array
+from moestat._utils.arguments import listing
+from moestat._utils.errors import InputError
+from moestat._utils.typing import Array
 
 Columns: TypeAlias = Mapping[str, pd.Series]
 

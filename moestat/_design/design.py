@@ -10,9 +10,9 @@ import patsy
 
 from moestat._design.factor import Factor
 from moestat._design.limits import check_size
-from moestat._errors import InputError
 from moestat._likelihood.passes import row_products
-from moestat._typing import Array
+from moestat._utils.errors import InputError
+from moestat._utils.typing import Array
 
 Term: TypeAlias = tuple[str, ...]  # factor names; the intercept has none
 Values: TypeAlias = Mapping[str, Array]

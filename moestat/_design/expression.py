@@ -12,7 +12,7 @@ import patsy.builtins
 
 from moestat._design.columns import Columns, misread
 from moestat._design.table import Table, aligned
-from moestat._errors import InputError
+from moestat._utils.errors import InputError
 
 _PROVIDED = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _PROVIDED["np"] = np

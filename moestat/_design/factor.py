@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from moestat._arguments import listing
 from moestat._design import columns as cols
 from moestat._design.columns import Columns
 from moestat._design.expression import Expression
 from moestat._design.limits import MANY_VALUES, MAX_CLASSES, MAX_LEVELS
-from moestat._errors import InputError
-from moestat._typing import Array
+from moestat._utils.arguments import listing
+from moestat._utils.errors import InputError
+from moestat._utils.typing import Array
 
 _NOT_FINITE = "Correct the values (the log of 0, say), or leave those rows out with subset=."
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from moestat._arguments import listing
 from moestat._design.columns import factorize
 from moestat._design.design import Values
 from moestat._design.spec import label_index
-from moestat._errors import InputError
-from moestat._typing import Array
+from moestat._utils.arguments import listing
+from moestat._utils.errors import InputError
+from moestat._utils.typing import Array
 
 
 @dataclass(frozen=True, eq=False)

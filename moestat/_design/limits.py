@@ -1,6 +1,6 @@
 """Sizes past which a model is refused before anything large is allocated."""
 
-from moestat._errors import InputError
+from moestat._utils.errors import InputError
 
 MAX_PARAMETERS = 5000
 MAX_LEVELS = 1000

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from moestat._arguments import listing
 from moestat._design.request import array_columns, has_names
-from moestat._errors import InputError
-from moestat._typing import Array
+from moestat._utils.arguments import listing
+from moestat._utils.errors import InputError
+from moestat._utils.typing import Array
 
 
 def is_constant(name: str) -> bool:

@@ -11,9 +11,9 @@ from moestat._design.groups import Grouping
 from moestat._design.request import ArrayColumns, array_columns, has_names
 from moestat._design.spec import Rows, Spec
 from moestat._design.table import Table, aligned
-from moestat._errors import InputError
 from moestat._likelihood.sample import Sample
-from moestat._typing import Array
+from moestat._utils.errors import InputError
+from moestat._utils.typing import Array
 
 
 @dataclass(frozen=True, eq=False)

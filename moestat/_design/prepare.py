@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from moestat._arguments import check_choice, check_count, listing, suggestion
 from moestat._design import columns as cols
 from moestat._design.design import Design, Term, Values, code_terms, plain_design
 from moestat._design.factor import Factor, fit_covariate, fit_response
@@ -15,11 +14,12 @@ from moestat._design.groups import Grouping
 from moestat._design.limits import MAX_PARAMETERS, check_size
 from moestat._design.request import Request
 from moestat._design.spec import Rows, Spec, build
-from moestat._errors import InputError, LabelWarning, warn
 from moestat._likelihood.basis import Basis, DependentColumns, find_basis
 from moestat._likelihood.layout import Layout
 from moestat._likelihood.sample import Sample
-from moestat._typing import Array
+from moestat._utils.arguments import check_choice, check_count, listing, suggestion
+from moestat._utils.errors import InputError, LabelWarning, warn
+from moestat._utils.typing import Array
 
 # Stateful transforms see weighted rows repeated, up to this many.
 _MOST_REPEATED_ROWS = 10**7

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from moestat._arguments import listing
 from moestat._design import columns as cols
 from moestat._design.design import Term
 from moestat._design.expression import Expression, resolve
 from moestat._design.limits import check_size
 from moestat._design.table import Table, aligned, as_series, check_same_index
-from moestat._errors import InputError
+from moestat._utils.arguments import listing
+from moestat._utils.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from moestat._design.factor import Factor
 from moestat._design.request import ArrayColumns
 from moestat._likelihood.basis import Basis
 from moestat._likelihood.sample import Sample
-from moestat._typing import Array
+from moestat._utils.typing import Array
 
 
 def unique_names(names: Iterable[str]) -> list[str]:

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from moestat._arguments import listing, suggestion
-from moestat._errors import InputError
-from moestat._typing import Array
+from moestat._utils.arguments import listing, suggestion
+from moestat._utils.errors import InputError
+from moestat._utils.typing import Array
 
 
 def _is_polars(data: Any) -> bool:

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from moestat._arguments import listing, suggestion
 from moestat._design import columns as cols
 from moestat._design.columns import Columns
 from moestat._design.design import Values
 from moestat._design.factor import Factor
 from moestat._design.spec import Spec
-from moestat._errors import InputError
-from moestat._typing import Array
+from moestat._utils.arguments import listing, suggestion
+from moestat._utils.errors import InputError
+from moestat._utils.typing import Array
 
 
 def check_variable(spec: Spec, name: Any) -> str:

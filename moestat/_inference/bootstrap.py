@@ -9,18 +9,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from moestat._arguments import check_choice, check_count, check_level, check_rng, public
+from moestat._api.simulate import check_whole_weights
 from moestat._design.spec import expert_names
-from moestat._errors import FailedRunWarning, InputError, warn
-from moestat._parallel import run_tasks
+from moestat._inference.refits import Draw, bootstrap_draw, likelihood_ratio, likelihood_ratio_draw
 from moestat._report.tables import Facts, Summary, Table, number
-from moestat._simulate import check_whole_weights
-from moestat._solver.draws import Draw, bootstrap_draw, likelihood_ratio, likelihood_ratio_draw
 from moestat._storage.saveable import Saveable
-from moestat._typing import Array, Seed
+from moestat._utils.arguments import check_choice, check_count, check_level, check_rng, public
+from moestat._utils.errors import FailedRunWarning, InputError, warn
+from moestat._utils.parallel import run_tasks
+from moestat._utils.typing import Array, Seed
 
 if TYPE_CHECKING:
-    from moestat._results import SGMLMoEResults
+    from moestat._api.results import SGMLMoEResults
 
 
 def _failure_note(failures: dict[str, int], n_draws: int) -> list[str]:

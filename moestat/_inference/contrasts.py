@@ -8,10 +8,10 @@ import pandas as pd
 import patsy
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from moestat._arguments import listing
 from moestat._design.spec import Spec
-from moestat._errors import InputError
-from moestat._typing import Array
+from moestat._utils.arguments import listing
+from moestat._utils.errors import InputError
+from moestat._utils.typing import Array
 
 
 def read_constraints(constraints: Any, names: Sequence[str]) -> tuple[Array, Array]:

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import expit, logit, ndtr, ndtri
 
-from moestat._arguments import check_level
-from moestat._typing import Array
+from moestat._utils.arguments import check_level
+from moestat._utils.typing import Array
 
 
 def z_and_p(estimate: Array, error: Array) -> tuple[Array, Array]:

@@ -6,21 +6,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from moestat._arguments import check_choice, public
 from moestat._design import columns as cols
 from moestat._design.columns import Columns
 from moestat._design.design import Values
 from moestat._design.spec import Rows, Spec, expert_names, unique_names
 from moestat._design.variation import Variable, check_variable, with_values
-from moestat._errors import InputError
-from moestat._inference.covariance import Covariance
+from moestat._fitting.covariance import Covariance
 from moestat._inference.intervals import interval, z_and_p
 from moestat._likelihood.layout import Layout
 from moestat._likelihood.predict import Probabilities, predict, row_blocks
 from moestat._likelihood.sample import weigh
 from moestat._report.tables import Summary, Table, estimate_header, estimate_row
 from moestat._storage.saveable import Saveable
-from moestat._typing import Array
+from moestat._utils.arguments import check_choice, public
+from moestat._utils.errors import InputError
+from moestat._utils.typing import Array
 
 _CHUNK = 2**16  # rows whose designs are held at once
 

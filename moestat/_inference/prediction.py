@@ -5,18 +5,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from moestat._arguments import check_choice, public
 from moestat._design.new_data import NewRows, read_rows, read_sample, read_table
 from moestat._design.spec import Rows, Spec, expert_names, label_index
-from moestat._errors import InputError
-from moestat._inference.covariance import Covariance
+from moestat._fitting.covariance import Covariance
 from moestat._inference.intervals import probability_interval
 from moestat._likelihood.layout import Layout
 from moestat._likelihood.passes import unit_posteriors
 from moestat._likelihood.predict import Probabilities, predict, row_blocks
 from moestat._likelihood.sample import Sample
 from moestat._storage.saveable import Saveable
-from moestat._typing import Array
+from moestat._utils.arguments import check_choice, public
+from moestat._utils.errors import InputError
+from moestat._utils.typing import Array
 
 WHICH = ("prob", "label", "gate", "expert", "posterior")
 

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from moestat._typing import Array
+from moestat._utils.typing import Array
 
 _ROWS = 4096
 # A standardised column counts as dependent when the others leave less of it than this.

@@ -6,7 +6,7 @@ import numpy as np
 
 from moestat._likelihood.basis import Basis
 from moestat._likelihood.layout import Layout, pack, reference_change
-from moestat._typing import Array
+from moestat._utils.typing import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import xlogy
 
 from moestat._likelihood.passes import Tally
-from moestat._typing import Array
+from moestat._utils.typing import Array
 
 
 def information_criteria(tally: Tally, n_params: int, n: float) -> dict[str, float]:

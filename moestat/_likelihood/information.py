@@ -12,7 +12,7 @@ from moestat._likelihood.layout import Layout
 from moestat._likelihood.passes import row_products
 from moestat._likelihood.posterior import EStep, Posterior
 from moestat._likelihood.sample import Block, Sample, weigh
-from moestat._typing import Array
+from moestat._utils.typing import Array
 
 
 @cache

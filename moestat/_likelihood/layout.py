@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from moestat._typing import Array
+from moestat._utils.typing import Array
 
 
 @dataclass(frozen=True)

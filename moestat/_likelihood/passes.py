@@ -8,7 +8,7 @@ from scipy.special import entr
 
 from moestat._likelihood.posterior import EStep, Posterior
 from moestat._likelihood.sample import Block, Sample, weigh
-from moestat._typing import Array
+from moestat._utils.typing import Array
 
 
 def loglike(sample: Sample, theta: Array) -> float:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from moestat._likelihood.sample import Block, Sample
-from moestat._typing import Array
+from moestat._utils.typing import Array
 
 # With no logit beyond this, a row's likelihood exceeds exp(-3 * 200) and cannot underflow.
 _SAFE_LOGIT = 200.0

@@ -8,7 +8,7 @@ from scipy.special import softmax
 
 from moestat._likelihood.passes import row_products
 from moestat._likelihood.sample import weigh
-from moestat._typing import Array
+from moestat._utils.typing import Array
 
 
 def row_blocks(n: int, width: int) -> Iterator[slice]:

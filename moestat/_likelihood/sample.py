@@ -10,8 +10,8 @@ import numpy as np
 
 from moestat._likelihood.basis import Basis
 from moestat._likelihood.layout import Layout
-from moestat._threads import map_chunks
-from moestat._typing import Array
+from moestat._utils.threads import map_chunks
+from moestat._utils.typing import Array
 
 # Numbers in a block's widest array: it and its temporaries fit a level-2 cache.
 _BLOCK_NUMBERS = 2**17

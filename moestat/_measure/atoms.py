@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, log_softmax
 
-from moestat._typing import Array
+from moestat._utils.typing import Array
 
 
 def canonical(gate: Array, experts: Array) -> tuple[Array, Array]:

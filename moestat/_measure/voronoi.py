@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from moestat._measure.atoms import locations, squared_distances
-from moestat._typing import Array
+from moestat._utils.typing import Array
 
 Atoms: TypeAlias = tuple[Array, Array]  # gate, experts
 

@@ -3,16 +3,16 @@
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from moestat._arguments import listing
 from moestat._design.spec import Spec
-from moestat._errors import (
+from moestat._fitting.record import FitRecord, too_few_patterns
+from moestat._utils.arguments import listing
+from moestat._utils.errors import (
     FailedRunWarning,
     IdentificationWarning,
     SeparationWarning,
     UnboundedWarning,
     warn,
 )
-from moestat._fit import FitRecord, too_few_patterns
 
 _WITHHELD = {
     "merged": "these are merged barycentres, not a maximum of the likelihood; "

@@ -13,11 +13,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from moestat._arguments import check_choice
 from moestat._design.spec import expert_names
-from moestat._errors import InputError
 from moestat._measure.atoms import Merge
-from moestat._typing import Array
+from moestat._utils.arguments import check_choice
+from moestat._utils.errors import InputError
+from moestat._utils.typing import Array
 
 _CJK_FONTS = (
     "Noto Sans CJK JP",

@@ -9,7 +9,7 @@ from moestat._report.notes import summary_notes
 from moestat._report.tables import Facts, Summary, Table, count, estimate_header, estimate_row
 
 if TYPE_CHECKING:
-    from moestat._results import SGMLMoEResults
+    from moestat._api.results import SGMLMoEResults
 
 
 def _facts(results: "SGMLMoEResults", title: str | None, yname: str | None) -> Facts:

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from moestat._errors import LoadError
 from moestat._storage.codec import Decoder, Encoder
+from moestat._utils.errors import LoadError
 from moestat._version import __version__
 
 FORMAT_VERSION = 1

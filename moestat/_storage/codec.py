@@ -17,9 +17,9 @@ import numpy as np
 import pandas as pd
 
 from moestat._design.expression import Expression, Unavailable
-from moestat._errors import InputError
 from moestat._storage import schema
-from moestat._typing import Array
+from moestat._utils.errors import InputError
+from moestat._utils.typing import Array
 
 _PYTHON = f"{sys.implementation.name} {sys.version_info.major}.{sys.version_info.minor}"
 

@@ -9,9 +9,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, ClassVar, Self, TypeVar
 
-from moestat._arguments import public
-from moestat._errors import InputError, LoadError
 from moestat._storage import restore
+from moestat._utils.arguments import public
+from moestat._utils.errors import InputError, LoadError
 
 T = TypeVar("T")
 

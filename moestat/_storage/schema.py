@@ -7,29 +7,29 @@ format version and a migration.
 import dataclasses
 from typing import Any
 
-from moestat._dendrogram import Dendrogram
+from moestat._api.dendrogram import Dendrogram
+from moestat._api.measure import MixingMeasure
+from moestat._api.model import SGMLMoE
+from moestat._api.results import SGMLMoEResults
+from moestat._api.selection import Selection
+from moestat._api.study import Study
 from moestat._design.design import Design, Part
 from moestat._design.expression import Expression
 from moestat._design.factor import Factor
 from moestat._design.request import ArrayColumns
 from moestat._design.spec import Rows, Spec
-from moestat._fit import FitRecord
+from moestat._fitting.covariance import Clusters, Covariance
+from moestat._fitting.diagnose import Diagnosis
+from moestat._fitting.estimate import Settings
+from moestat._fitting.record import FitRecord
+from moestat._fitting.search import StartRecord
 from moestat._inference.bootstrap import BootstrapResults, LikelihoodRatioTest
-from moestat._inference.covariance import Clusters, Covariance
 from moestat._inference.margins import MarginalEffects
 from moestat._inference.prediction import Prediction
 from moestat._likelihood.basis import Basis
 from moestat._likelihood.passes import Tally
 from moestat._likelihood.sample import Sample
-from moestat._mixing_measure import MixingMeasure
-from moestat._model import SGMLMoE
-from moestat._results import SGMLMoEResults
-from moestat._selection import Selection
-from moestat._solver.diagnose import Diagnosis
-from moestat._solver.estimate import Settings
-from moestat._solver.search import StartRecord
 from moestat._storage.saveable import Saveable
-from moestat._study import Study
 
 CLASSES: dict[str, Any] = {
     "array_columns": ArrayColumns,

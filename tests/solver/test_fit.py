@@ -7,7 +7,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import moestat
 from moestat import MixingMeasure, SGMLMoE, simulate
-from moestat._solver import search
+from moestat._fitting import search
 from tests.support import SCENARIOS, assert_same_fit, fit, formula_of, quiet, survey
 
 

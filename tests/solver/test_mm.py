@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
-from moestat._solver.mm import Surrogate
-from moestat._solver.objective import Objective
+from moestat._optimize.mm import Surrogate
+from moestat._optimize.objective import Objective
 from tests.support import cases, quiet
 
 ALPHAS = st.sampled_from([0.0, 0.1, 5.0])

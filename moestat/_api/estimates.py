@@ -1,0 +1,319 @@
+"""The part of the results that needs no rows: estimates, errors, tests and criteria."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+from moestat._design.spec import expert_names, label_index
+from moestat._fitting.record import FitRecord
+from moestat._inference import contrasts
+from moestat._inference.intervals import interval, z_and_p
+from moestat._likelihood import criteria
+from moestat._utils.arguments import check_flag, public
+from moestat._utils.errors import InputError
+from moestat._utils.typing import Array
+
+if TYPE_CHECKING:
+    from moestat._api.model import SGMLMoE
+
+
+class Estimates(LikelihoodModelResults):
+    """statsmodels' results interface, computed from the record of a fit."""
+
+    model: "SGMLMoE"
+    _fit: FitRecord
+    scale = 1.0
+    use_t = False
+
+    def _labelled(self, values: Array) -> pd.Series:
+        return pd.Series(values, self.model.param_names)
+
+    def _gradients(self, r_matrix: Array | None = None) -> Array:
+        """Combinations of the user's parameters as gradients by the solver's."""
+        rows = np.eye(len(self._fit.theta)) if r_matrix is None else r_matrix
+        return self.model._coordinates.gradient_from_user(rows)
+
+    @property
+    def n_experts(self) -> int:
+        """The number of experts, K."""
+        return self.model.n_experts
+
+    @cached_property
+    def params(self) -> pd.Series:
+        """The estimates, named like ``gate2.age`` and ``expert1.Labour.age``."""
+        return self._labelled(self.model._coordinates.to_user(self._fit.theta))
+
+    @property
+    def gate_params(self) -> pd.DataFrame:
+        """The gate's log odds against the first expert: a column per other expert."""
+        gate = self.model._layout.split(self.params.to_numpy())[0]
+        return pd.DataFrame(
+            gate.T, self.model.exog_gate_names, expert_names(self.n_experts)[1:], copy=True
+        )
+
+    @property
+    def expert_params(self) -> pd.DataFrame:
+        """The log odds against the reference class: a column per expert and other class."""
+        spec = self.model._spec
+        experts = self.model._layout.split(self.params.to_numpy())[1]
+        columns = pd.MultiIndex.from_product(
+            [expert_names(self.n_experts), label_index(spec.free_classes)],
+            names=["expert", spec.response_name],
+        )
+        return pd.DataFrame(
+            experts.reshape(len(columns), -1).T, list(spec.experts.names), columns, copy=True
+        )
+
+    @cached_property
+    def bse(self) -> pd.Series:
+        """The standard errors. NaN where there is none; the summary says why."""
+        return self._labelled(self._fit.covariance.errors(self._gradients()))
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The z statistics."""
+        return self._labelled(z_and_p(self.params.to_numpy(), self.bse.to_numpy())[0])
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The two-sided p-values."""
+        return self._labelled(z_and_p(self.params.to_numpy(), self.bse.to_numpy())[1])
+
+    @public
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald intervals, in the columns 0 and 1."""
+        limits = interval(self.params.to_numpy(), self.bse.to_numpy(), alpha)
+        return pd.DataFrame(np.column_stack(limits), self.params.index)
+
+    @public
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A row per parameter: ``coef``, ``se``, ``z``, ``pvalue``, ``ci_lower``, ``ci_upper``."""
+        parts = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
+        names = ["coef", "se", "z", "pvalue", "ci_lower", "ci_upper"]
+        return pd.concat(parts, axis=1).set_axis(names, axis=1)
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of covariance."""
+        return self._fit.cov_type
+
+    @property
+    def normalized_cov_params(self) -> pd.DataFrame:
+        return self.cov_params()
+
+    @public
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """The covariance of the estimates, or ``r_matrix @ cov @ other.T``.
+
+        ``column`` picks parameters by name or position. A combination has a variance
+        whenever the data determine it, even if other parameters have none.
+        """
+        if cov_p is not None:
+            return super().cov_params(r_matrix, column, scale, np.asarray(cov_p), other)
+        if (r_matrix is None and other is not None) or (
+            r_matrix is not None and column is not None
+        ):
+            raise InputError("Give either column, or r_matrix with an optional other.")
+        between, factor = self._fit.covariance.between, 1.0 if scale is None else scale
+        if r_matrix is None:
+            rows, names = self._gradients(), self.params.index
+            table = pd.DataFrame(factor * between(rows, rows), names, names)
+            if column is None:
+                return table
+            by_name = np.asarray(column).dtype.kind in "UO"
+            return (table.loc if by_name else table.iloc)[column, column]
+        sides = [np.asarray(r_matrix), np.asarray(r_matrix if other is None else other)]
+        if any(side.shape[-1:] != self.params.shape for side in sides):
+            raise InputError(f"r_matrix must have {len(self.params)} columns, one per parameter.")
+        matrix = factor * between(*(self._gradients(np.atleast_2d(side)) for side in sides))
+        return matrix.reshape(sides[0].shape[:-1] + sides[1].shape[:-1])[()]
+
+    def _constraints(self, r_matrix: Any, cov_p: Any) -> tuple[Array, Array, Array]:
+        rows, null = contrasts.read_constraints(r_matrix, self.model.param_names)
+        return rows @ self.params.to_numpy(), null, self.cov_params(rows, cov_p=cov_p)
+
+    @public
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """Test linear constraints one by one, as in ``"expert1.b.x = expert2.b.x"``."""
+        effect, null, cov = self._constraints(r_matrix, cov_p)
+        return contrasts.t_test(effect, null, np.sqrt(cov.diagonal()), self.df_resid, bool(use_t))
+
+    @public
+    def wald_test(
+        self, r_matrix: Any, cov_p: Any = None, *, use_f: bool | None = None, scalar: bool = True
+    ) -> ContrastResults:
+        """Test linear constraints jointly. The statistic is a scalar, whatever ``scalar``."""
+        effect, null, cov = self._constraints(r_matrix, cov_p)
+        return contrasts.wald_test(effect - null, cov, self.df_resid, bool(use_f))
+
+    @public
+    def f_test(self, r_matrix: Any, cov_p: Any = None) -> ContrastResults:
+        """`wald_test`, referred to the F distribution."""
+        return self.wald_test(r_matrix, cov_p, use_f=True)
+
+    @public
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test each term of the gate (``gate.age``) and of all experts (``experts.age``).
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out terms with one coefficient.
+        extra_constraints : list of (name, constraint), optional
+            Further rows for the table.
+        combine_terms : list of str, optional
+            For each string, one test of all terms that contain it, over both formulas.
+        scalar : bool
+            Accepted for statsmodels' sake; the statistics are always scalars.
+        """
+        skip = check_flag("skip_single", skip_single)
+        tests = contrasts.term_constraints(
+            self.model._spec, self.n_experts, skip, combine_terms or []
+        )
+        tests += extra_constraints or []
+        return contrasts.terms_table([(name, self.wald_test(rows)) for name, rows in tests])
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not supported: a level has a coefficient in every expert and class."""
+        raise NotImplementedError(
+            "t_test_pairwise does not apply to a mixture. Use t_test or get_margeff."
+        )
+
+    @property
+    def nobs(self) -> float:
+        """The number of observations used, counting weights."""
+        return self.model.nobs
+
+    @property
+    def df_model(self) -> int:
+        """The number of parameters beyond the null model's intercepts."""
+        return len(self._fit.theta) - len(self.model._spec.free_classes)
+
+    @property
+    def df_resid(self) -> float:
+        """The observations less the parameters."""
+        return self.nobs - len(self._fit.theta)
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood, with no penalty."""
+        return self._fit.tally.llf
+
+    @property
+    def llnull(self) -> float:
+        """The log-likelihood of one expert with intercepts alone."""
+        return criteria.null_loglike(self.model._spec.class_totals)
+
+    @property
+    def prsquared(self) -> float:
+        """McFadden's pseudo R-squared, ``1 - llf / llnull``."""
+        return 1 - self.llf / self.llnull
+
+    def _criterion(self, name: str) -> float:
+        fit, n = self._fit, self.model._spec.n_units
+        return criteria.information_criteria(fit.tally, len(fit.theta), n)[name]
+
+    @property
+    def aic(self) -> float:
+        """``-2 llf + 2 parameters``."""
+        return self._criterion("aic")
+
+    @property
+    def bic(self) -> float:
+        """``-2 llf + log(N) parameters``, where N counts the groups if there are any."""
+        return self._criterion("bic")
+
+    @property
+    def icl(self) -> float:
+        """``bic + 2 entropy``."""
+        return self._criterion("icl")
+
+    @property
+    def entropy(self) -> float:
+        """The entropy of the responsibilities, summed over observations or groups."""
+        return self._fit.tally.entropy
+
+    @property
+    def relative_entropy(self) -> float:
+        """``1 - entropy / (N log K)``: 1 where every observation's expert is certain."""
+        most = self.model._spec.n_units * np.log(self.n_experts)
+        return float(1 - self.entropy / most) if most else 1.0
+
+    @property
+    def shares(self) -> pd.Series:
+        """Each expert's mean responsibility."""
+        return pd.Series(
+            self._fit.tally.shares, expert_names(self.n_experts), name="share", copy=True
+        )
+
+    @property
+    def alpha(self) -> float:
+        """The ridge in force."""
+        return self._fit.alpha
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit met its stopping rule at a finite point."""
+        return self._fit.converged
+
+    @property
+    def mle_retvals(self) -> dict[str, Any]:
+        """How the winning run went.
+
+        ``converged``; ``iterations``; ``history``, the objective at the start and after
+        each step; ``remaining_gain``, half the Newton decrement; and ``shakes``, the
+        number of restarts made from the best maximum.
+        """
+        fit = self._fit
+        return {
+            "converged": fit.converged,
+            "iterations": len(fit.history) - 1,
+            "history": fit.history.copy(),
+            "remaining_gain": fit.gain,
+            "shakes": fit.shakes,
+        }
+
+    @property
+    def mle_settings(self) -> dict[str, Any]:
+        """The options of the fit."""
+        settings = self._fit.settings
+        return {
+            "optimizer": settings.method,
+            "accelerate": settings.accelerate,
+            "alpha": "auto" if settings.alpha is None else settings.alpha,
+            "n_starts": len(self._fit.starts),
+            "maxiter": settings.steps,
+            "tol": settings.tol,
+            "cov_type": self.cov_type,
+        }
+
+    @property
+    def starts(self) -> pd.DataFrame:
+        """A row per start: its ``kind``, ``objective``, ``iterations`` and ``status``.
+
+        The objective is the search's: under its weak ridge, and on its subsample of large
+        data. The status is ``best``, ``finished``, ``outpaced`` (dropped after a short
+        run) or ``failed`` with the reason.
+        """
+        columns = ["kind", "objective", "iterations", "status"]
+        return pd.DataFrame(list(self._fit.starts), columns=columns).rename_axis("start")

@@ -1,0 +1,546 @@
+"""The model: statsmodels' face on the likelihood and the solver."""
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property, partial
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from statsmodels.base.model import LikelihoodModel
+
+from moestat._api import selection as _selection
+from moestat._api.measure import MixingMeasure
+from moestat._api.results import SGMLMoEResults
+from moestat._design.limits import check_size
+from moestat._design.new_data import NewRows
+from moestat._design.prepare import prepare
+from moestat._design.request import Request, from_arrays, from_formulas
+from moestat._design.spec import Rows, Spec
+from moestat._design.table import Table
+from moestat._fitting.covariance import Clusters
+from moestat._fitting.estimate import estimate_from
+from moestat._fitting.record import FitRecord, FitTask, read_clusters, read_settings
+from moestat._inference import prediction
+from moestat._likelihood import passes
+from moestat._likelihood.coordinates import Coordinates
+from moestat._likelihood.information import information
+from moestat._likelihood.layout import Layout
+from moestat._likelihood.sample import weigh
+from moestat._storage.saveable import Saveable
+from moestat._utils.arguments import (
+    check_count,
+    check_flag,
+    check_keywords,
+    check_rng,
+    keywords_of,
+    listing,
+    public,
+)
+from moestat._utils.errors import InputError
+from moestat._utils.parallel import check_n_jobs, run_tasks
+from moestat._utils.typing import Array, Seed
+
+
+def _namespace(eval_env: Any) -> Mapping[str, Any]:
+    """The names a formula may use. An integer counts frames up from our caller."""
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    if isinstance(eval_env, patsy.EvalEnvironment):
+        return eval_env.namespace
+    if check_count("eval_env (or a dict, or a patsy.EvalEnvironment)", eval_env, -1) == -1:
+        return {}
+    # Three frames are ours: this one, from_formula and its keyword check.
+    return patsy.EvalEnvironment.capture(eval_env, reference=3).namespace
+
+
+class SGMLMoE(Saveable, LikelihoodModel):
+    """A softmax-gated multinomial-logistic mixture of experts.
+
+    Each observation draws an expert by a multinomial logit, the gate, and then its class
+    by that expert's own multinomial logit. `from_formula` is the usual way in.
+
+    Parameters
+    ----------
+    endog : array_like
+        Class labels: text, categories, booleans or whole numbers.
+    exog : array_like
+        The experts' design, (N, p), holding its constant.
+    n_experts : int
+        The number of experts, K.
+    exog_gate : array_like, optional
+        The gate's design, holding its constant. By default ``exog``.
+    degree : int
+        Add the powers up to ``degree`` of each numeric column that is not binary.
+    reference : label, optional
+        The class whose logit is 0. By default the first.
+    missing : {"drop", "raise"}
+        What to do with rows that lack a value the model uses.
+    freq_weights : array_like, optional
+        How often each row was observed.
+    groups : array_like, optional
+        Rows with one label, such as a person's choices, share one expert.
+
+    Examples
+    --------
+    >>> truth = MixingMeasure([[0, 0], [0, 4]], [[[0, 0], [2, 3]], [[0, 0], [2, -3]]])
+    >>> data = simulate(truth, 2000, rng=1)
+    >>> res = SGMLMoE.from_formula("y ~ x1", data, n_experts=2).fit()
+    >>> res.params.index[:3].tolist()
+    ['gate2.Intercept', 'gate2.x1', 'expert1.1.Intercept']
+    """
+
+    _saved = ("_spec", "_data", "_n_experts")
+    _spec: Spec
+    _data: Rows | None
+    _n_experts: int
+    _table: Table | None = None  # the user's frame, for clusters given by name; never saved
+
+    @public
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        n_experts: int = 2,
+        exog_gate: Any = None,
+        *,
+        degree: int = 1,
+        reference: Any = None,
+        missing: str = "drop",
+        freq_weights: Any = None,
+        groups: Any = None,
+    ) -> None:
+        # The base constructor would read the data again, by rules that know one design.
+        self._set_up(
+            from_arrays(endog, exog, exog_gate),
+            n_experts,
+            degree=degree,
+            reference=reference,
+            missing=missing,
+            subset=None,
+            freq_weights=freq_weights,
+            groups=groups,
+        )
+
+    @classmethod
+    @public
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        n_experts: int = 2,
+        *,
+        gate: str | None = None,
+        degree: int = 1,
+        reference: Any = None,
+        missing: str = "drop",
+        subset: Any = None,
+        eval_env: Any = 0,
+        freq_weights: Any = None,
+        groups: Any = None,
+    ) -> "SGMLMoE":
+        """Make a model from a patsy formula and a table.
+
+        Parameters
+        ----------
+        formula : str
+            The response and the experts' terms, as in ``"vote ~ age + C(educ)"``.
+        data : DataFrame or dict
+            A pandas or Polars frame, or a dict of columns. It is never changed.
+        n_experts : int
+            The number of experts, K.
+        gate : str, optional
+            The gate's terms, as in ``"~ income"``; ``"~ 1"`` gives constant weights. By
+            default the experts' terms or, with ``groups``, those constant within groups.
+        degree, reference, missing
+            As for `SGMLMoE`.
+        subset : array_like, optional
+            A boolean mask, or the index labels of the rows to use.
+        eval_env : int, dict or patsy.EvalEnvironment
+            Where the formula's other names are found; by default, where it is called.
+        freq_weights, groups : str or array_like, optional
+            As for `SGMLMoE`, or the name of a column.
+        """
+        namespace = _namespace(0 if eval_env is None else eval_env)
+        model = cls.__new__(cls)
+        model._set_up(
+            from_formulas(formula, gate, data, namespace),
+            n_experts,
+            degree=degree,
+            reference=reference,
+            missing=missing,
+            subset=subset,
+            freq_weights=freq_weights,
+            groups=groups,
+        )
+        return model
+
+    def _set_up(self, request: Request, n_experts: int, **options: Any) -> None:
+        self._n_experts = check_count("n_experts", n_experts)
+        self._spec, self._data = prepare(request, self._n_experts, **options)
+        self._table = request.table
+
+    def _rows(self, what: str) -> Rows:
+        if self._data is None:
+            raise InputError(
+                f"{what} needs the fitting rows, which remove_data() took away. "
+                "Use results that were saved with their data, or fit again."
+            )
+        return self._data
+
+    def _copy(self, n_experts: int, data: Rows | None) -> "SGMLMoE":
+        table = None if data is None else self._table
+        return type(self)._of(_spec=self._spec, _data=data, _n_experts=n_experts, _table=table)
+
+    def _resized(self, n_experts: int) -> "SGMLMoE":
+        model = self._copy(n_experts, self._data)
+        check_size(model._layout.size, f"With {n_experts} experts, the model")
+        return model
+
+    @property
+    def _layout(self) -> Layout:
+        spec = self._spec
+        return Layout(
+            self.n_experts, len(spec.classes), len(spec.gate.names), len(spec.experts.names)
+        )
+
+    @property
+    def _coordinates(self) -> Coordinates:
+        spec = self._spec
+        return Coordinates(self._layout, spec.gate_basis, spec.expert_basis, spec.reference)
+
+    @property
+    def n_experts(self) -> int:
+        """The number of experts, K."""
+        return self._n_experts
+
+    @property
+    def classes(self) -> list[Any]:
+        """The class labels, in order."""
+        return list(self._spec.classes)
+
+    @property
+    def reference(self) -> Any:
+        """The class whose logit is 0."""
+        return self._spec.classes[self._spec.reference]
+
+    @property
+    def formula(self) -> str | None:
+        """The formula, if the model was made from one."""
+        return self._spec.formula
+
+    @property
+    def nobs(self) -> float:
+        """The number of observations used, counting weights."""
+        nobs = self._spec.nobs
+        return int(nobs) if nobs.is_integer() else nobs
+
+    @property
+    def param_names(self) -> list[str]:
+        """The parameters' names: the gate's by expert, then each expert's by class."""
+        return list(self.data.param_names)
+
+    @property
+    def exog_gate_names(self) -> list[str]:
+        """The names of the gate's columns."""
+        return list(self._spec.gate.names)
+
+    @property
+    def k_constant(self) -> int:
+        return int(self._spec.experts.intercept is not None)
+
+    @cached_property
+    def data(self) -> SimpleNamespace:
+        """The names that statsmodels' tools look for."""
+        spec = self._spec
+        names = spec.param_names(self.n_experts)
+        return SimpleNamespace(
+            param_names=names,
+            cov_names=names,
+            xnames=list(spec.experts.names),
+            ynames=spec.response_name,
+            row_labels=None if self._data is None else self._data.index,
+        )
+
+    @property
+    def endog(self) -> Array | None:
+        """Each row's position in `classes`."""
+        rows = self._data
+        return None if rows is None else rows.in_user_order(rows.sample.codes).astype(int)
+
+    def _built(self, which: str) -> Array | None:
+        if self._data is None:
+            return None
+        values = self._spec.values(self._data.columns)
+        return getattr(self._spec, which).build(values, self._spec.n_rows).T
+
+    @cached_property
+    def exog(self) -> Array | None:
+        """The experts' design, (N, p)."""
+        return self._built("experts")
+
+    @cached_property
+    def exog_gate(self) -> Array | None:
+        """The gate's design, (N, p_gate), with the constant first."""
+        return self._built("gate")
+
+    def __repr__(self) -> str:
+        what = repr(self.formula) if self.formula else f"{self._layout.p} columns"
+        return f"SGMLMoE({what}, n_experts={self.n_experts}, nobs={self.nobs})"
+
+    def _theta(self, params: Any, what: str = "params") -> Array:
+        """The solver's parameters from a flat vector, a labelled one, or a measure."""
+        layout, names = self._layout, self.data.param_names
+        if isinstance(params, MixingMeasure):
+            own = self._measure(np.zeros(layout.size))
+            if params.n_experts != layout.n_experts:
+                raise InputError(
+                    f"{what} has {params.n_experts} experts, but the model has {layout.n_experts}."
+                )
+            return self._coordinates.from_units(*own._comparable(params)._atoms)
+        if isinstance(params, pd.Series) and any(isinstance(n, str) for n in params.index):
+            if set(params.index) != set(names):
+                odd = [name for name in params.index if name not in names] or names
+                raise InputError(
+                    f"{what} is labelled differently from this model's parameters (see "
+                    f"{listing(odd, 3)}). Pass .to_numpy() to match by position."
+                )
+            params = params[names]
+        try:
+            vector = np.asarray(params, dtype=float)
+        except (TypeError, ValueError):
+            raise InputError(f"{what} must be a vector of numbers or a MixingMeasure.") from None
+        if vector.shape != (layout.size,) or not np.isfinite(vector).all():
+            raise InputError(
+                f"{what} must be {layout.size} finite numbers, in the order of "
+                f"model.param_names; got shape {vector.shape}"
+                f"{'' if np.isfinite(vector).all() else ' with NaN or infinity'}."
+            )
+        return self._coordinates.from_user(vector)
+
+    def _measure(self, theta: Array, standardised: bool = False) -> MixingMeasure:
+        spec = self._spec
+        return MixingMeasure(
+            *self._coordinates.in_units(theta, standardised),
+            classes=spec.classes,
+            gate_columns=spec.gate.names,
+            expert_columns=spec.experts.names,
+        )
+
+    @public
+    def loglike(self, params: Any) -> float:
+        """The log-likelihood, with no penalty, at a flat vector or a `MixingMeasure`."""
+        return passes.loglike(self._rows("loglike()").sample, self._theta(params))
+
+    @public
+    def loglikeobs(self, params: Any) -> Array:
+        """Each row's weighted log-likelihood; with groups, each group's, in sorted order."""
+        sample = self._rows("loglikeobs()").sample
+        return weigh(passes.unit_posteriors(sample, self._theta(params))[0], sample.unit_weights)
+
+    @public
+    def score(self, params: Any) -> Array:
+        """The gradient of `loglike`."""
+        score = passes.loglike_and_score(self._rows("score()").sample, self._theta(params))[1]
+        return self._coordinates.gradient_to_user(score)
+
+    @public
+    def score_obs(self, params: Any) -> Array:
+        """The gradient of each entry of `loglikeobs`."""
+        sample, to_user = (self._rows("score_obs()").sample, self._coordinates.gradient_to_user)
+        result = np.empty((sample.n_units, self._layout.size))
+        for block, scores in passes.unit_scores(sample, self._theta(params)):
+            result[block.units] = to_user(weigh(scores, block.unit_weights).T)
+        return result
+
+    @public
+    def information(self, params: Any) -> Array:
+        """The observed information: minus `hessian`."""
+        to_user = self._coordinates.gradient_to_user
+        matrix = to_user(
+            to_user(information(self._rows("hessian()").sample, self._theta(params))).T
+        )
+        return (matrix + matrix.T) / 2
+
+    @public
+    def hessian(self, params: Any) -> Array:
+        """The second derivatives of `loglike`."""
+        return -self.information(params)
+
+    @public
+    def predict(self, params: Any, exog: Any = None, which: str = "prob", **options: Any) -> Any:
+        """Predict at the given parameters. See `SGMLMoEResults.predict`."""
+        check_keywords("predict()", options, ["exog", "which", "exog_gate", "endog", "groups"])
+        return self._predict(self._theta(params), exog, which, **options)
+
+    def _new_rows(self, exog: Any, exog_gate: Any) -> NewRows:
+        if exog is not None:
+            return prediction.new_rows(self._spec, exog, exog_gate)
+        if exog_gate is not None:
+            raise InputError("exog_gate= goes with new rows: pass exog too.")
+        return NewRows.of_fit(self._rows("Predicting without new data"))
+
+    def _predict(
+        self,
+        theta: Array,
+        exog: Any,
+        which: str,
+        exog_gate: Any = None,
+        endog: Any = None,
+        groups: Any = None,
+    ) -> Any:
+        spec, layout = self._spec, self._layout
+        which = prediction.check_which(which, endog, groups)
+        if which != "posterior":
+            new = self._new_rows(exog, exog_gate)
+            return prediction.predict_rows(spec, layout, theta, new, which)
+        if exog is not None:
+            return prediction.new_posterior(spec, layout, theta, exog, exog_gate, endog, groups)
+        if any(value is not None for value in (exog_gate, endog, groups)):
+            raise InputError("exog_gate=, endog= and groups= go with new rows: pass exog too.")
+        return prediction.fitted_posterior(self._rows("Predicting without new data"), theta)
+
+    def _fit_task(
+        self,
+        method: str = "mm",
+        accelerate: bool = True,
+        alpha: float | str = "auto",
+        n_starts: int | None = None,
+        rng: Seed = 0,
+        maxiter: int | None = None,
+        tol: float | None = None,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+    ) -> FitTask:
+        rows = self._rows("Fitting")
+        return FitTask(
+            sample=rows.sample,
+            n_patterns=self._spec.n_patterns,
+            settings=read_settings(self._spec, method, accelerate, alpha, n_starts, maxiter, tol),
+            cov_type=cov_type,
+            clusters=read_clusters(cov_type, cov_kwds, rows, self._table),
+            rng=check_rng(rng),
+        )
+
+    def _results(self, record: FitRecord, clusters: Clusters | None) -> SGMLMoEResults:
+        return SGMLMoEResults._of(model=self, _fit=record, _clusters=clusters)
+
+    @public
+    def fit(
+        self,
+        start_params: Any = None,
+        method: str = "mm",
+        *,
+        accelerate: bool = True,
+        alpha: float | str = "auto",
+        n_starts: int | None = None,
+        rng: Seed = 0,
+        maxiter: int | None = None,
+        tol: float | None = None,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        callback: Callable[[Array], object] | None = None,
+        disp: bool | None = None,
+        n_jobs: int | None = None,
+    ) -> SGMLMoEResults:
+        """Maximise the likelihood.
+
+        Parameters
+        ----------
+        start_params : array_like or MixingMeasure, optional
+            Make one run from here, and keep its order of experts. By default the starts
+            come from the data, and the experts are ordered by falling share.
+        method : {"mm", "em", "bfgs", "lbfgs", "newton"}
+            The optimiser.
+        accelerate : bool
+            False runs the paper's plain MM, step for step.
+        alpha : float or "auto"
+            The ridge on standardised, centred coefficients. ``"auto"`` is 0 where the
+            maximum is finite, and 0.1 with a `SeparationWarning` where it is not.
+        n_starts : int, optional
+            The number of starts, by default 8. With 1 there is one run and no search.
+        rng : int or Generator
+            The seed of the starts.
+        maxiter : int, optional
+            The most steps in a run: by default 2,000, or 50,000 for the other methods.
+        tol : float, optional
+            The gain in log-likelihood that counts as none, by default 1e-8. It bounds the
+            last step's gain for plain MM and EM, and half the Newton decrement otherwise.
+        cov_type : {"nonrobust", "HC0", "opg", "cluster"}
+            The covariance of the estimates.
+        cov_kwds : dict, optional
+            For ``"cluster"``: ``groups``, a column name or an array, and
+            ``use_correction`` (by default True).
+        callback : callable, optional
+            Called with the parameters after each step that follows the search.
+        disp : bool, optional
+            True prints how the fit ended. False hides the progress bar, which otherwise
+            shows during long work on a terminal or in a notebook.
+        n_jobs : int, optional
+            joblib workers for the starts. The result is the same for any number.
+
+        Returns
+        -------
+        SGMLMoEResults
+        """
+        task = self._fit_task(
+            method, accelerate, alpha, n_starts, rng, maxiter, tol, cov_type, cov_kwds
+        )
+        progress = disp is None or check_flag("disp", disp)
+        mapper = partial(run_tasks, n_jobs=check_n_jobs(n_jobs), label="starts", progress=progress)
+        if callback is not None and not callable(callback):
+            raise InputError(f"callback must be a function of the parameters; got {callback!r}.")
+        to_user = self._coordinates.to_user
+        on_step = None if callback is None else lambda theta: callback(to_user(theta))
+
+        if start_params is None:
+            record = task(self.n_experts, on_step, mapper)
+        elif n_starts not in (None, 1):
+            raise InputError("start_params makes one run, so it cannot go with n_starts.")
+        elif isinstance(start_params, str):
+            raise InputError(f"The first argument is start_params. Write method={start_params!r}.")
+        else:
+            start = self._theta(start_params, "start_params")
+            if not np.abs(start).max() < 1e100:
+                raise InputError("start_params is too large to compute with. Start nearer zero.")
+            record = task.record(estimate_from(task.sample, start, task.settings, on_step))
+        results = self._results(record, task.clusters)
+        results._warn()
+        if disp:
+            outcome = "Converged" if record.converged else "Stopped without converging"
+            print(f"{outcome} after {len(record.history) - 1} iterations: llf = {results.llf:.4f}")
+        return results
+
+    @public
+    def sweep(
+        self,
+        n_experts: Iterable[int],
+        criterion: str = "bic",
+        *,
+        n_jobs: int | None = None,
+        disp: bool | None = None,
+        **options: Any,
+    ) -> "_selection.Selection":
+        """Fit each number of experts separately, and choose among the fits.
+
+        Parameters
+        ----------
+        n_experts : iterable of int
+            The numbers to try, as in ``range(1, 7)``.
+        criterion : {"bic", "aic", "icl", "dsc", "dsc_scaled"}
+            What chooses. The DSCs come from the merge path of the largest fit.
+        n_jobs, disp
+            Workers, one fit to each, and the progress bar, as for `fit`.
+        **options
+            Passed to every `fit`, except ``start_params`` and ``callback``.
+
+        Returns
+        -------
+        Selection
+        """
+        valid = ["criterion", "n_jobs", "disp", *keywords_of(self._fit_task)]
+        check_keywords("SGMLMoE.sweep()", options, valid)
+        progress = disp is None or check_flag("disp", disp)
+        selection = _selection.sweep(self, n_experts, criterion, n_jobs, progress, options)
+        return _selection.finish_selection(selection)

@@ -1,0 +1,1 @@
+"""From a model to a fit: the search, the choice of penalty, diagnosis and covariance."""

@@ -1,0 +1,117 @@
+"""The covariance of the solver's parameters, and the delta method."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import coo_array
+
+from moestat._likelihood.passes import unit_scores
+from moestat._likelihood.sample import Sample, weigh
+from moestat._optimize.stationary import noise_level
+from moestat._utils.typing import Array
+
+COV_TYPES = ("nonrobust", "HC0", "opg", "cluster")
+
+
+@dataclass(frozen=True, eq=False)
+class Clusters:
+    """Each unit's cluster, counted from 0."""
+
+    codes: Array
+    use_correction: bool = True
+
+    @property
+    def count(self) -> int:
+        return int(self.codes.max()) + 1
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """``root @ root.T``, except along the columns of ``unknown``, where there is none.
+
+    Keeping the root preserves precision where the user's columns are far from zero, and
+    keeping the unknown directions apart lets every other contrast have its error.
+    """
+
+    root: Array  # (parameters, r)
+    unknown: Array  # (parameters, s), orthonormal
+
+    @classmethod
+    def withheld(cls, size: int) -> "Covariance":
+        return cls(np.zeros((size, 0)), np.eye(size))
+
+    def estimable(self, gradients: Array) -> Array:
+        """Which of the (..., parameters) gradients keep clear of the unknown directions."""
+        if not self.root.shape[1]:
+            return np.zeros(gradients.shape[:-1], dtype=bool)
+        leak = np.linalg.norm(gradients @ self.unknown, axis=-1)
+        return leak <= 1e-4 * np.linalg.norm(gradients, axis=-1)
+
+    def errors(self, gradients: Array) -> Array:
+        errors = np.linalg.norm(gradients @ self.root, axis=-1)
+        return np.where(self.estimable(gradients), errors, np.nan)
+
+    def between(self, left: Array, right: Array) -> Array:
+        """The covariances of two sets of gradients, NaN where either is not estimable."""
+        known = np.outer(self.estimable(left), self.estimable(right))
+        return np.where(known, (left @ self.root) @ (right @ self.root).T, np.nan)
+
+
+def _score_products(sample: Sample, theta: Array) -> Array:
+    total = np.zeros((len(theta), len(theta)))
+    for block, scores in unit_scores(sample, theta):
+        if block.unit_weights is not None:
+            scores *= np.sqrt(block.unit_weights)
+        total += scores @ scores.T
+    return total
+
+
+def _cluster_products(sample: Sample, theta: Array, clusters: Clusters) -> Array:
+    # In cluster order, only one cluster is ever unfinished at the end of a block.
+    order = np.argsort(clusters.codes, kind="stable")
+    codes = clusters.codes[order]
+    total, open_sum, open_code = np.zeros((len(theta), len(theta))), np.zeros(len(theta)), 0
+    for block, scores in unit_scores(sample.take(order), theta):
+        own = codes[block.units] - open_code
+        members = coo_array((np.ones(len(own)), (own, np.arange(len(own)))))
+        sums = members @ weigh(scores, block.unit_weights).T
+        sums[0] += open_sum
+        total += sums[:-1].T @ sums[:-1]
+        open_sum, open_code = sums[-1], open_code + own[-1]
+    total += np.outer(open_sum, open_sum)
+    if clusters.use_correction:
+        n, count = sample.row_total, clusters.count
+        total *= count / (count - 1) * (n - 1) / max(n - len(theta), 1)
+    return total
+
+
+def covariance(
+    sample: Sample,
+    theta: Array,
+    information: Array,
+    ridge: Array | float,
+    cov_type: str,
+    clusters: Clusters | None,
+    unbounded: bool,
+) -> Covariance | None:
+    """None where the penalised ``information`` shows that ``theta`` is not a maximum.
+
+    On the way to an ``unbounded`` maximum the curvature is tiny rather than zero.
+    """
+    if cov_type == "opg":
+        information = _score_products(sample, theta) + ridge
+    values, vectors = np.linalg.eigh(information)
+    least = max(noise_level(sample.row_total), 1e-5 if unbounded else 0.0)
+    if values[0] < -max(least, 1e-9 * sample.row_total):
+        return None
+    known = values > least
+    root = vectors[:, known] / np.sqrt(values[known])
+    if cov_type in ("HC0", "cluster") and known.any():
+        meat = (
+            _score_products(sample, theta)
+            if clusters is None
+            else _cluster_products(sample, theta, clusters)
+        )
+        spread, axes = np.linalg.eigh(root.T @ meat @ root)
+        root = root @ axes * np.sqrt(np.maximum(spread, 0))
+    return Covariance(root, vectors[:, ~known])

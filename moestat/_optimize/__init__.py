@@ -1,0 +1,1 @@
+"""One run uphill from one start, on arrays: MM, accelerated MM, EM and SciPy's methods."""

@@ -1,0 +1,59 @@
+"""Random responses from a model, and resampled data."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from moestat._likelihood.predict import predict
+from moestat._likelihood.sample import Sample
+from moestat._utils.typing import Array
+
+
+def choose(probabilities: Array, rng: np.random.Generator) -> Array:
+    """One draw from each column of (options, n) probabilities."""
+    edges = probabilities[:-1].cumsum(axis=0)
+    return (rng.random(probabilities.shape[1]) >= edges).sum(axis=0)
+
+
+def draw_responses(
+    sample: Sample, theta: Array, rng: np.random.Generator
+) -> tuple[Array, Array, Array | None]:
+    """New responses for a sample's rows: the rows, their classes and their weights.
+
+    A row of weight w stands for w observations, so it is listed once for each class
+    that they fall in. A group draws one expert for all its rows.
+    """
+    gate, experts = sample.layout_of(theta).unpack(theta)
+    z, rows = sample.to_rows(sample.z), np.arange(sample.n_rows)
+    if sample.offsets is None:
+        probabilities = predict(gate, experts, z, sample.x)
+    else:
+        prior = predict(gate, experts, sample.z, sample.x[:, sample.offsets[:-1]], "gate")
+        chosen = sample.to_rows(choose(prior, rng))
+        probabilities = predict(gate, experts, z, sample.x, "experts")[chosen, :, rows].T
+    if sample.weights is None:
+        return rows, choose(probabilities, rng), None
+    shares = (probabilities / probabilities.sum(axis=0)).T
+    counts = rng.multinomial(sample.weights.astype(np.int64), shares)
+    rows, codes = np.nonzero(counts)
+    return rows, codes, counts[rows, codes].astype(float)
+
+
+def parametric(sample: Sample, theta: Array, rng: np.random.Generator) -> Sample:
+    rows, codes, weights = draw_responses(sample, theta, rng)
+    if weights is not None and sample.offsets is None:
+        sample = sample.take(rows)
+    elif weights is not None:
+        offsets = np.searchsorted(rows, np.asarray(sample.offsets))
+        sample = replace(sample, x=sample.x[:, rows], offsets=offsets)
+    return replace(sample, codes=codes.astype(sample.codes.dtype), weights=weights)
+
+
+def resampled(sample: Sample, rng: np.random.Generator) -> Sample:
+    """As many observations, or groups, drawn with replacement."""
+    if sample.offsets is not None:
+        return sample.take(rng.integers(sample.n_units, size=sample.n_units))
+    weights = np.ones(sample.n_rows) if sample.weights is None else sample.weights
+    counts = rng.multinomial(round(sample.row_total), weights / weights.sum())
+    rows = np.flatnonzero(counts)
+    return replace(sample.take(rows), weights=counts[rows].astype(float))

@@ -1,1 +1,0 @@
-"""Maximising the likelihood: single runs, the search over starts, and lifting the ridge."""

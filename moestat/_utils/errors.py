@@ -1,0 +1,56 @@
+"""The package's errors and warnings."""
+
+import os
+import sys
+import warnings
+
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+
+class InputError(ValueError):
+    """The data or an argument cannot be used. The message gives the cause and the fix."""
+
+
+class LoadError(InputError):
+    """A saved file is damaged, is not moestat's, or comes from a newer release."""
+
+
+class KeywordError(InputError, TypeError):
+    """An unknown keyword argument."""
+
+
+class MoestatWarning(UserWarning):
+    """The base of every warning that moestat defines."""
+
+
+class SeparationWarning(MoestatWarning):
+    """The likelihood keeps rising as some coefficients grow without bound."""
+
+
+class UnboundedWarning(SeparationWarning, ConvergenceWarning):
+    """Separation with no ridge to stop it, so that the fit has not converged either."""
+
+
+class IdentificationWarning(MoestatWarning):
+    """The data cannot determine all the parameters."""
+
+
+class LabelWarning(MoestatWarning):
+    """Some labels differ only in case, outer spaces or Unicode form."""
+
+
+class SelectionWarning(MoestatWarning):
+    """The largest number of experts on offer was chosen."""
+
+
+class FailedRunWarning(MoestatWarning):
+    """Some starts, bootstrap draws or replications failed and were left out."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn, pointing at the first line outside this package."""
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
