@@ -9,5 +9,6 @@ from typing import Any
 
 def restore(payload: bytes) -> Any:
     from moestat._storage.archive import unpack
+    from moestat._storage.state import from_state
 
-    return unpack(payload, {})
+    return from_state(unpack(payload), {})

@@ -1,14 +1,14 @@
-"""Objects to JSON and arrays, and back, with no reliance on pandas' or patsy's pickles.
+"""Values to JSON and arrays, and back, with no reliance on pandas' or patsy's pickles.
 
-Anything but a JSON scalar or list is an object ``{"t": tag, "v": parts}``. Arrays and
-our own classes are numbered, so that what was shared is shared again after loading.
+Anything but a JSON scalar or list is an object ``{"t": tag, "v": parts}``. Arrays are
+numbered, so that what was shared is shared again after loading.
 """
 
 import datetime
 import importlib
 import pickle
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from decimal import Decimal
 from types import ModuleType
 from typing import Any
@@ -16,8 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from moestat._design.expression import Expression, Unavailable
-from moestat._storage import schema
+from moestat._design.expression import Unavailable
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array
 
@@ -80,13 +79,10 @@ class Encoder:
             self.arrays.append(value)
             self._seen[id(value)] = value, _tagged("array", len(self.arrays) - 1)
             return self._seen[id(value)][1]
-        if name := schema.name_of(value):
-            number = len(self._seen)
-            self._seen[id(value)] = value, _tagged("same", number)
-            fields = {key: self.encode(each) for key, each in schema.fields_of(value).items()}
-            return _tagged("object", number, name, fields)
         if type(value) is list:
             return [self.encode(item) for item in value]
+        if type(value) is dict and all(type(key) is str for key in value):
+            return _tagged("record", {key: self.encode(each) for key, each in value.items()})
         tag, *parts = self._parts(value)
         return _tagged(tag, *map(self.encode, parts))
 
@@ -211,10 +207,9 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
 
 
 class Decoder:
-    def __init__(self, read_array: Callable[[int], Array], functions: Mapping[str, Any]) -> None:
-        self._read_array, self._functions = read_array, functions
+    def __init__(self, read_array: Callable[[int], Array]) -> None:
+        self._read_array = read_array
         self._arrays: dict[int, Array] = {}
-        self._objects: dict[int, Any] = {}
 
     def decode(self, node: Any) -> Any:
         if isinstance(node, list):
@@ -226,15 +221,8 @@ class Decoder:
             if parts[0] not in self._arrays:
                 self._arrays[parts[0]] = self._read_array(parts[0])
             return self._arrays[parts[0]]
-        if tag == "same":
-            return self._objects[parts[0]]
-        if tag == "object":
-            number, name, fields = parts
-            value = schema.rebuild(name, {key: self.decode(each) for key, each in fields.items()})
-            if isinstance(value, Expression):
-                value.names.update({n: f for n, f in self._functions.items() if n in value.names})
-            self._objects[number] = value
-            return value
+        if tag == "record":
+            return {key: self.decode(each) for key, each in parts[0].items()}
         parts = self.decode(parts)
         if tag not in ("module", "pickle"):
             return _BUILDERS[tag](*parts)

@@ -32,8 +32,9 @@ class Saveable:
 
     def __reduce__(self) -> tuple[Any, tuple[bytes]]:
         from moestat._storage.archive import pack
+        from moestat._storage.state import to_state
 
-        return restore, (pack(self),)
+        return restore, (pack(to_state(self)),)
 
 
 def save(value: Saveable, fname: Any) -> None:
@@ -87,6 +88,7 @@ def load(fname: Any, functions: Mapping[str, Any] | None = None) -> Any:
         If the file is damaged, is not moestat's, or comes from a newer release.
     """
     from moestat._storage.archive import DAMAGED, unpack
+    from moestat._storage.state import from_state
 
     content = fname.read() if hasattr(fname, "read") else Path(fname).read_bytes()
     try:
@@ -95,7 +97,7 @@ def load(fname: Any, functions: Mapping[str, Any] | None = None) -> Any:
         raise LoadError(f"{DAMAGED} ({error})") from error
     if not isinstance(payload, bytes):
         raise LoadError(DAMAGED)
-    return unpack(payload, functions or {})
+    return from_state(unpack(payload), functions or {})
 
 
 def load_as(kind: type[T], fname: Any, functions: Mapping[str, Any] | None) -> T:

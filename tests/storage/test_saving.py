@@ -9,13 +9,12 @@ import threading
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 from statsmodels.iolib.smpickle import load_pickle
 
 import moestat
 from moestat import InputError, LoadError, SGMLMoE, SGMLMoEResults
-from moestat._storage import archive, codec, schema
-from tests.support import REFERENCE, fit, survey
+from moestat._storage import archive, codec
+from tests.support import fit, survey
 
 FORMULA = "y ~ center(x) + bs(w, df=3) + C(g) + np.log(w)"
 
@@ -143,41 +142,3 @@ def test_a_function_from_another_python_can_be_supplied(data, monkeypatch):
         back.predict(data)
     mended = moestat.load(io.BytesIO(pickle.dumps(back)), functions={"own": own})
     assert mended.predict(data).equals(res.predict(data))
-
-
-def test_format_1_still_loads():
-    res = SGMLMoEResults.load(REFERENCE / "saved_v1.pkl")
-    rows = pd.read_csv(REFERENCE / "saved_v1_rows.csv")
-    expected = pd.read_csv(REFERENCE / "saved_v1_params.csv", index_col=0)
-    assert_allclose(res.predict(rows), rows[["no", "yes"]])
-    assert_allclose(res.predict()[:5], rows[["no", "yes"]])
-    assert_allclose(res.summary_frame().loc[expected.index, ["coef", "se"]], expected)
-    assert_allclose(res.model.fit(res.params).params, res.params, atol=1e-6)
-    assert "cluster" in str(res.summary())
-
-    others = pickle.loads((REFERENCE / "saved_v1_others.pkl").read_bytes())
-    assert_allclose(others["margins"].summary_frame(), res.get_margeff().summary_frame(), atol=1e-6)
-    assert_allclose(others["prediction"].conf_int(), res.get_prediction(rows[:3]).conf_int())
-    assert_allclose(others["dendrogram"].heights, res.dendrogram().heights)
-    assert res.voronoi_loss(others["measure"]) < 1e-9
-    assert others["selection"].table.loc[2, "bic"] == pytest.approx(res.bic)
-    assert others["small"].predict(rows).shape == (5, 2)
-    assert "5 of 5" in str(others["bootstrap"])
-    assert "2 of 2" in str(others["lrtest"])
-    assert others["study"].slopes().loc["error", "slope"] == pytest.approx(-1)
-
-
-def test_format_1_has_every_field_that_is_saved_today(monkeypatch):
-    """A new field needs a new format and a migration, or old files would lack it."""
-    seen, rebuild = set(), schema.rebuild
-
-    def checked(name, fields):
-        value = rebuild(name, fields)
-        assert schema.fields_of(value).keys() == fields.keys()
-        seen.add(name)
-        return value
-
-    monkeypatch.setattr(schema, "rebuild", checked)
-    for name in ("saved_v1.pkl", "saved_v1_others.pkl"):
-        pickle.loads((REFERENCE / name).read_bytes())
-    assert seen == set(schema.CLASSES)

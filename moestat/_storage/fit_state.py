@@ -1,0 +1,56 @@
+"""A fit's estimates and covariance as their saved state, and back."""
+
+from moestat._fitting.covariance import Clusters, Covariance
+from moestat._fitting.diagnose import Diagnosis
+from moestat._fitting.estimate import Settings
+from moestat._fitting.record import FitRecord
+from moestat._fitting.search import StartRecord
+from moestat._likelihood.passes import Tally
+from moestat._storage.model_state import State, named, picked
+
+_OPTIONS = "method accelerate alpha n_starts maxiter tol"
+_TALLY = "llf entropy shares"
+_RUN = "history converged shakes"
+_START = "kind objective iterations status"
+_DIAGNOSIS = "empty duplicates gate_separates separating_experts flat no_better_than_one"
+_COVARIANCE = "root unknown"
+_CLUSTERS = "codes use_correction"
+
+
+def write_record(record: FitRecord, clusters: Clusters | None) -> State:
+    options = named(record.settings, _OPTIONS)
+    estimates = {
+        "coefficients": record.theta,
+        "penalty": {"alpha": record.alpha},
+        "options": options | {"alpha": "auto" if options["alpha"] is None else options["alpha"]},
+        "remaining_gain": record.gain,
+        "starts": [named(start, _START) for start in record.starts],
+        "diagnosis": named(record.diagnosis, _DIAGNOSIS),
+    }
+    covariance = {"type": record.cov_type} | named(record, "n_clusters withheld")
+    return {
+        "estimates": estimates | named(record.tally, _TALLY) | named(record, _RUN),
+        "covariance": covariance | named(record.covariance, _COVARIANCE),
+        "clusters": clusters and named(clusters, _CLUSTERS),
+    }
+
+
+def read_record(state: State) -> tuple[FitRecord, Clusters | None]:
+    estimates, covariance = state["estimates"], state["covariance"]
+    options = picked(estimates["options"], _OPTIONS)
+    options["alpha"] = None if options["alpha"] == "auto" else options["alpha"]
+    record = FitRecord(
+        theta=estimates["coefficients"],
+        alpha=estimates["penalty"]["alpha"],
+        settings=Settings(reference=state["specification"]["reference"], **options),
+        gain=estimates["remaining_gain"],
+        starts=tuple(StartRecord(**picked(start, _START)) for start in estimates["starts"]),
+        tally=Tally(**picked(estimates, _TALLY)),
+        diagnosis=Diagnosis(**picked(estimates["diagnosis"], _DIAGNOSIS)),
+        cov_type=covariance["type"],
+        covariance=Covariance(**picked(covariance, _COVARIANCE)),
+        **picked(estimates, _RUN),
+        **picked(covariance, "n_clusters withheld"),
+    )
+    clusters = state["clusters"] and Clusters(**picked(state["clusters"], _CLUSTERS))
+    return record, clusters

@@ -1,0 +1,119 @@
+"""A model as its saved state, and back. docs/saved-format.md describes each key.
+
+Every key is spelt out, so that renaming a class or a field cannot change the format.
+"""
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+from moestat._design.design import Design, Part
+from moestat._design.expression import Expression
+from moestat._design.factor import Factor
+from moestat._design.request import ArrayColumns
+from moestat._design.spec import Rows, Spec
+from moestat._likelihood.basis import Basis
+from moestat._likelihood.sample import Sample
+
+State: TypeAlias = dict[str, Any]
+Functions: TypeAlias = Mapping[str, Any]
+
+
+def named(value: Any, keys: str) -> State:
+    """The attributes that have the same names as their keys."""
+    return {key: getattr(value, key) for key in keys.split()}
+
+
+def picked(state: State, keys: str) -> State:
+    return {key: state[key] for key in keys.split()}
+
+
+_SPECIFICATION = (
+    "formula gate_formula degree response_name reference groups_name weights_name "
+    "weighted n_rows n_dropped n_groups n_patterns class_totals"
+)
+_ARRAYS = "exog exog_gate constant named"
+_PART = "term factors contrasts width"
+_BASIS = "mean scale root intercept"
+_FACTOR = "levels width rowwise"
+_ROWS = "columns index kept order group_labels"
+
+
+def _write_factor(factor: Factor) -> State:
+    return named(factor.expression, "code variables names transforms") | named(factor, _FACTOR)
+
+
+def _read_factor(state: State, functions: Functions) -> Factor:
+    names = {name: functions.get(name, value) for name, value in state["names"].items()}
+    expression = Expression(names=names, **picked(state, "code variables transforms"))
+    return Factor(expression, **picked(state, _FACTOR))
+
+
+def _write_design(design: Design, basis: Basis) -> State:
+    parts = [named(part, _PART) for part in design.parts]
+    return {"parts": parts} | named(design, "names powers") | named(basis, _BASIS)
+
+
+def _read_design(state: State) -> tuple[Design, Basis]:
+    parts = tuple(Part(**picked(part, _PART)) for part in state["parts"])
+    return Design(parts, **picked(state, "names powers")), Basis(**picked(state, _BASIS))
+
+
+def _write_specification(spec: Spec) -> State:
+    same = spec.gate is spec.experts and spec.gate_basis is spec.expert_basis
+    return named(spec, _SPECIFICATION) | {
+        "response": _write_factor(spec.response),
+        "factors": [_write_factor(factor) for factor in spec.factors.values()],
+        "experts": _write_design(spec.experts, spec.expert_basis),
+        "gate": None if same else _write_design(spec.gate, spec.gate_basis),
+        "arrays": spec.arrays and named(spec.arrays, _ARRAYS),
+    }
+
+
+def _read_specification(state: State, functions: Functions) -> Spec:
+    experts = _read_design(state["experts"])
+    gate = experts if state["gate"] is None else _read_design(state["gate"])
+    return Spec(
+        response=_read_factor(state["response"], functions),
+        factors={each["code"]: _read_factor(each, functions) for each in state["factors"]},
+        experts=experts[0],
+        gate=gate[0],
+        expert_basis=experts[1],
+        gate_basis=gate[1],
+        arrays=state["arrays"] and ArrayColumns(**picked(state["arrays"], _ARRAYS)),
+        **picked(state, _SPECIFICATION),
+    )
+
+
+def _write_rows(rows: Rows) -> State:
+    sample = rows.sample
+    return named(rows, _ROWS) | {
+        "experts": sample.x,
+        "gate": None if sample.z is sample.x else sample.z,
+        "classes": sample.codes,
+        "weights": sample.weights,
+        "offsets": sample.offsets,
+    }
+
+
+def _read_rows(state: State, spec: Spec) -> Rows:
+    sample = Sample(
+        x=state["experts"],
+        z=state["experts"] if state["gate"] is None else state["gate"],
+        codes=state["classes"],
+        n_classes=len(spec.classes),
+        expert_basis=spec.expert_basis,
+        gate_basis=spec.gate_basis,
+        **picked(state, "weights offsets"),
+    )
+    return Rows(sample=sample, **picked(state, _ROWS))
+
+
+def write_model(spec: Spec, rows: Rows | None, n_experts: int) -> State:
+    specification = _write_specification(spec) | {"n_experts": n_experts}
+    return {"specification": specification, "rows": rows and _write_rows(rows)}
+
+
+def read_model(state: State, functions: Functions) -> tuple[Spec, Rows | None, int]:
+    spec = _read_specification(state["specification"], functions)
+    rows = state["rows"] and _read_rows(state["rows"], spec)
+    return spec, rows, state["specification"]["n_experts"]
