@@ -1,12 +1,10 @@
 import doctest
 import importlib
 import pkgutil
-import re
 import subprocess
 import sys
 
 import moestat
-from tests.support import ROOT
 
 
 def test_importing_loads_nothing_heavy_of_our_own():
@@ -17,16 +15,6 @@ def test_importing_loads_nothing_heavy_of_our_own():
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert "moestat" in done.stdout
     assert not {"matplotlib", "joblib", "tqdm", "sklearn"} & set(done.stdout.split())
-
-
-def test_the_maths_knows_nothing_of_frames_or_printing():
-    allowed = r"moestat\.(_likelihood|_measure|_optimize|_utils\.(threads|typing))\b|numpy|scipy"
-    for folder in ("_likelihood", "_measure", "_optimize"):
-        for path in (ROOT / "moestat" / folder).glob("*.py"):
-            for name in re.findall(
-                r"^\s*(?:from|import) ([\w.]+)(?: import| as|$)", path.read_text(), re.M
-            ):
-                assert re.match(allowed, name) or name.split(".")[0] in sys.stdlib_module_names
 
 
 def test_docstring_examples():

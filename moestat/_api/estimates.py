@@ -2,41 +2,41 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
+from moestat._api.handle import Handle, wrap
 from moestat._design.spec import expert_names, label_index
+from moestat._fitting.fit import Fit
 from moestat._fitting.record import FitRecord
 from moestat._inference import contrasts
-from moestat._inference.intervals import interval, z_and_p
-from moestat._likelihood import criteria
+from moestat._inference.intervals import interval, wald_table, z_and_p
 from moestat._utils.arguments import check_flag, public
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array
 
-if TYPE_CHECKING:
-    from moestat._api.model import SGMLMoE
 
-
-class Estimates(LikelihoodModelResults):
+class Estimates(Handle[Fit], LikelihoodModelResults):
     """statsmodels' results interface, computed from the record of a fit."""
 
-    model: "SGMLMoE"
-    _fit: FitRecord
     scale = 1.0
     use_t = False
 
-    def _labelled(self, values: Array) -> pd.Series:
-        return pd.Series(values, self.model.param_names)
+    @cached_property
+    def model(self) -> Any:
+        """The `SGMLMoE` that was fitted."""
+        return wrap(self._plain.model)
 
-    def _gradients(self, r_matrix: Array | None = None) -> Array:
-        """Combinations of the user's parameters as gradients by the solver's."""
-        rows = np.eye(len(self._fit.theta)) if r_matrix is None else r_matrix
-        return self.model._coordinates.gradient_from_user(rows)
+    @property
+    def _record(self) -> FitRecord:
+        return self._plain.record
+
+    def _labelled(self, values: Array) -> pd.Series:
+        return pd.Series(values, self._plain.model.param_names, copy=True)
 
     @property
     def n_experts(self) -> int:
@@ -46,12 +46,12 @@ class Estimates(LikelihoodModelResults):
     @cached_property
     def params(self) -> pd.Series:
         """The estimates, named like ``gate2.age`` and ``expert1.Labour.age``."""
-        return self._labelled(self.model._coordinates.to_user(self._fit.theta))
+        return self._labelled(self._plain.coefficients)
 
     @property
     def gate_params(self) -> pd.DataFrame:
         """The gate's log odds against the first expert: a column per other expert."""
-        gate = self.model._layout.split(self.params.to_numpy())[0]
+        gate = self._plain.model.layout.split(self.params.to_numpy())[0]
         return pd.DataFrame(
             gate.T, self.model.exog_gate_names, expert_names(self.n_experts)[1:], copy=True
         )
@@ -59,8 +59,8 @@ class Estimates(LikelihoodModelResults):
     @property
     def expert_params(self) -> pd.DataFrame:
         """The log odds against the reference class: a column per expert and other class."""
-        spec = self.model._spec
-        experts = self.model._layout.split(self.params.to_numpy())[1]
+        spec = self._plain.spec
+        experts = self._plain.model.layout.split(self.params.to_numpy())[1]
         columns = pd.MultiIndex.from_product(
             [expert_names(self.n_experts), label_index(spec.free_classes)],
             names=["expert", spec.response_name],
@@ -72,7 +72,7 @@ class Estimates(LikelihoodModelResults):
     @cached_property
     def bse(self) -> pd.Series:
         """The standard errors. NaN where there is none; the summary says why."""
-        return self._labelled(self._fit.covariance.errors(self._gradients()))
+        return self._labelled(self._plain.errors)
 
     @property
     def tvalues(self) -> pd.Series:
@@ -93,14 +93,14 @@ class Estimates(LikelihoodModelResults):
     @public
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row per parameter: ``coef``, ``se``, ``z``, ``pvalue``, ``ci_lower``, ``ci_upper``."""
-        parts = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
         names = ["coef", "se", "z", "pvalue", "ci_lower", "ci_upper"]
-        return pd.concat(parts, axis=1).set_axis(names, axis=1)
+        values = wald_table(self.params.to_numpy(), self.bse.to_numpy(), alpha)
+        return pd.DataFrame(values, self.params.index, names)
 
     @property
     def cov_type(self) -> str:
         """The kind of covariance."""
-        return self._fit.cov_type
+        return self._record.cov_type
 
     @property
     def normalized_cov_params(self) -> pd.DataFrame:
@@ -126,9 +126,9 @@ class Estimates(LikelihoodModelResults):
             r_matrix is not None and column is not None
         ):
             raise InputError("Give either column, or r_matrix with an optional other.")
-        between, factor = self._fit.covariance.between, 1.0 if scale is None else scale
+        between, factor = self._record.covariance.between, 1.0 if scale is None else scale
         if r_matrix is None:
-            rows, names = self._gradients(), self.params.index
+            rows, names = self._plain.gradients(), self.params.index
             table = pd.DataFrame(factor * between(rows, rows), names, names)
             if column is None:
                 return table
@@ -137,7 +137,7 @@ class Estimates(LikelihoodModelResults):
         sides = [np.asarray(r_matrix), np.asarray(r_matrix if other is None else other)]
         if any(side.shape[-1:] != self.params.shape for side in sides):
             raise InputError(f"r_matrix must have {len(self.params)} columns, one per parameter.")
-        matrix = factor * between(*(self._gradients(np.atleast_2d(side)) for side in sides))
+        matrix = factor * between(*(self._plain.gradients(np.atleast_2d(side)) for side in sides))
         return matrix.reshape(sides[0].shape[:-1] + sides[1].shape[:-1])[()]
 
     def _constraints(self, r_matrix: Any, cov_p: Any) -> tuple[Array, Array, Array]:
@@ -188,7 +188,7 @@ class Estimates(LikelihoodModelResults):
         """
         skip = check_flag("skip_single", skip_single)
         tests = contrasts.term_constraints(
-            self.model._spec, self.n_experts, skip, combine_terms or []
+            self._plain.spec, self.n_experts, skip, combine_terms or []
         )
         tests += extra_constraints or []
         return contrasts.terms_table([(name, self.wald_test(rows)) for name, rows in tests])
@@ -207,74 +207,69 @@ class Estimates(LikelihoodModelResults):
     @property
     def df_model(self) -> int:
         """The number of parameters beyond the null model's intercepts."""
-        return len(self._fit.theta) - len(self.model._spec.free_classes)
+        return self._plain.n_params - len(self._plain.spec.free_classes)
 
     @property
     def df_resid(self) -> float:
         """The observations less the parameters."""
-        return self.nobs - len(self._fit.theta)
+        return self.nobs - self._plain.n_params
 
     @property
     def llf(self) -> float:
         """The log-likelihood, with no penalty."""
-        return self._fit.tally.llf
+        return self._record.tally.llf
 
     @property
     def llnull(self) -> float:
         """The log-likelihood of one expert with intercepts alone."""
-        return criteria.null_loglike(self.model._spec.class_totals)
+        return self._plain.llnull
 
     @property
     def prsquared(self) -> float:
         """McFadden's pseudo R-squared, ``1 - llf / llnull``."""
-        return 1 - self.llf / self.llnull
-
-    def _criterion(self, name: str) -> float:
-        fit, n = self._fit, self.model._spec.n_units
-        return criteria.information_criteria(fit.tally, len(fit.theta), n)[name]
+        return self._plain.prsquared
 
     @property
     def aic(self) -> float:
         """``-2 llf + 2 parameters``."""
-        return self._criterion("aic")
+        return self._plain.criteria["aic"]
 
     @property
     def bic(self) -> float:
         """``-2 llf + log(N) parameters``, where N counts the groups if there are any."""
-        return self._criterion("bic")
+        return self._plain.criteria["bic"]
 
     @property
     def icl(self) -> float:
         """``bic + 2 entropy``."""
-        return self._criterion("icl")
+        return self._plain.criteria["icl"]
 
     @property
     def entropy(self) -> float:
         """The entropy of the responsibilities, summed over observations or groups."""
-        return self._fit.tally.entropy
+        return self._record.tally.entropy
 
     @property
     def relative_entropy(self) -> float:
         """``1 - entropy / (N log K)``: 1 where every observation's expert is certain."""
-        most = self.model._spec.n_units * np.log(self.n_experts)
-        return float(1 - self.entropy / most) if most else 1.0
+        return self._plain.relative_entropy
 
     @property
     def shares(self) -> pd.Series:
         """Each expert's mean responsibility."""
         return pd.Series(
-            self._fit.tally.shares, expert_names(self.n_experts), name="share", copy=True
+            self._record.tally.shares, expert_names(self.n_experts), name="share", copy=True
         )
 
     @property
     def alpha(self) -> float:
         """The ridge in force."""
-        return self._fit.alpha
+        return self._record.alpha
 
     @property
     def converged(self) -> bool:
         """Whether the fit met its stopping rule at a finite point."""
-        return self._fit.converged
+        return self._record.converged
 
     @property
     def mle_retvals(self) -> dict[str, Any]:
@@ -284,7 +279,7 @@ class Estimates(LikelihoodModelResults):
         each step; ``remaining_gain``, half the Newton decrement; and ``shakes``, the
         number of restarts made from the best maximum.
         """
-        fit = self._fit
+        fit = self._record
         return {
             "converged": fit.converged,
             "iterations": len(fit.history) - 1,
@@ -296,12 +291,12 @@ class Estimates(LikelihoodModelResults):
     @property
     def mle_settings(self) -> dict[str, Any]:
         """The options of the fit."""
-        settings = self._fit.settings
+        settings = self._record.settings
         return {
             "optimizer": settings.method,
             "accelerate": settings.accelerate,
             "alpha": "auto" if settings.alpha is None else settings.alpha,
-            "n_starts": len(self._fit.starts),
+            "n_starts": len(self._record.starts),
             "maxiter": settings.steps,
             "tol": settings.tol,
             "cov_type": self.cov_type,
@@ -316,4 +311,4 @@ class Estimates(LikelihoodModelResults):
         run) or ``failed`` with the reason.
         """
         columns = ["kind", "objective", "iterations", "status"]
-        return pd.DataFrame(list(self._fit.starts), columns=columns).rename_axis("start")
+        return pd.DataFrame(list(self._record.starts), columns=columns).rename_axis("start")

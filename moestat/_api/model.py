@@ -1,43 +1,32 @@
 """The model: statsmodels' face on the likelihood and the solver."""
 
+import inspect
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property, partial
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import patsy
 from statsmodels.base.model import LikelihoodModel
 
-from moestat._api import selection as _selection
-from moestat._api.measure import MixingMeasure
-from moestat._api.results import SGMLMoEResults
-from moestat._design.limits import check_size
-from moestat._design.new_data import NewRows
+from moestat._api.handle import Handle, wrap_as
+from moestat._api.inputs import plain_or_same
+from moestat._api.results import SGMLMoEResults, selection_of
+from moestat._api.selection import Selection
+from moestat._design.model import Model
 from moestat._design.prepare import prepare
 from moestat._design.request import Request, from_arrays, from_formulas
-from moestat._design.spec import Rows, Spec
-from moestat._design.table import Table
-from moestat._fitting.covariance import Clusters
-from moestat._fitting.estimate import estimate_from
-from moestat._fitting.record import FitRecord, FitTask, read_clusters, read_settings
-from moestat._inference import prediction
+from moestat._design.spec import Spec
+from moestat._fitting.fit import fit_model
+from moestat._fitting.options import read_task
+from moestat._inference.prediction import predict_rows
 from moestat._likelihood import passes
-from moestat._likelihood.coordinates import Coordinates
 from moestat._likelihood.information import information
-from moestat._likelihood.layout import Layout
 from moestat._likelihood.sample import weigh
-from moestat._storage.saveable import Saveable
-from moestat._utils.arguments import (
-    check_count,
-    check_flag,
-    check_keywords,
-    check_rng,
-    keywords_of,
-    listing,
-    public,
-)
+from moestat._report.notes import warn_about
+from moestat._selection.choose import CRITERIA, choose_by_sweep
+from moestat._utils.arguments import check_choice, check_count, check_flag, check_keywords, public
 from moestat._utils.errors import InputError
 from moestat._utils.parallel import check_n_jobs, run_tasks
 from moestat._utils.typing import Array, Seed
@@ -55,7 +44,12 @@ def _namespace(eval_env: Any) -> Mapping[str, Any]:
     return patsy.EvalEnvironment.capture(eval_env, reference=3).namespace
 
 
-class SGMLMoE(Saveable, LikelihoodModel):
+def _prepared(request: Request, n_experts: int, **options: Any) -> Model:
+    n_experts = check_count("n_experts", n_experts)
+    return Model(*prepare(request, n_experts, **options), n_experts, request.table)
+
+
+class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
     """A softmax-gated multinomial-logistic mixture of experts.
 
     Each observation draws an expert by a multinomial logit, the gate, and then its class
@@ -91,12 +85,6 @@ class SGMLMoE(Saveable, LikelihoodModel):
     ['gate2.Intercept', 'gate2.x1', 'expert1.1.Intercept']
     """
 
-    _saved = ("_spec", "_data", "_n_experts")
-    _spec: Spec
-    _data: Rows | None
-    _n_experts: int
-    _table: Table | None = None  # the user's frame, for clusters given by name; never saved
-
     @public
     def __init__(
         self,
@@ -112,7 +100,7 @@ class SGMLMoE(Saveable, LikelihoodModel):
         groups: Any = None,
     ) -> None:
         # The base constructor would read the data again, by rules that know one design.
-        self._set_up(
+        self._plain = _prepared(
             from_arrays(endog, exog, exog_gate),
             n_experts,
             degree=degree,
@@ -163,8 +151,7 @@ class SGMLMoE(Saveable, LikelihoodModel):
             As for `SGMLMoE`, or the name of a column.
         """
         namespace = _namespace(0 if eval_env is None else eval_env)
-        model = cls.__new__(cls)
-        model._set_up(
+        model = _prepared(
             from_formulas(formula, gate, data, namespace),
             n_experts,
             degree=degree,
@@ -174,46 +161,16 @@ class SGMLMoE(Saveable, LikelihoodModel):
             freq_weights=freq_weights,
             groups=groups,
         )
-        return model
-
-    def _set_up(self, request: Request, n_experts: int, **options: Any) -> None:
-        self._n_experts = check_count("n_experts", n_experts)
-        self._spec, self._data = prepare(request, self._n_experts, **options)
-        self._table = request.table
-
-    def _rows(self, what: str) -> Rows:
-        if self._data is None:
-            raise InputError(
-                f"{what} needs the fitting rows, which remove_data() took away. "
-                "Use results that were saved with their data, or fit again."
-            )
-        return self._data
-
-    def _copy(self, n_experts: int, data: Rows | None) -> "SGMLMoE":
-        table = None if data is None else self._table
-        return type(self)._of(_spec=self._spec, _data=data, _n_experts=n_experts, _table=table)
-
-    def _resized(self, n_experts: int) -> "SGMLMoE":
-        model = self._copy(n_experts, self._data)
-        check_size(model._layout.size, f"With {n_experts} experts, the model")
-        return model
+        return wrap_as(cls, model)
 
     @property
-    def _layout(self) -> Layout:
-        spec = self._spec
-        return Layout(
-            self.n_experts, len(spec.classes), len(spec.gate.names), len(spec.experts.names)
-        )
-
-    @property
-    def _coordinates(self) -> Coordinates:
-        spec = self._spec
-        return Coordinates(self._layout, spec.gate_basis, spec.expert_basis, spec.reference)
+    def _spec(self) -> Spec:
+        return self._plain.spec
 
     @property
     def n_experts(self) -> int:
         """The number of experts, K."""
-        return self._n_experts
+        return self._plain.n_experts
 
     @property
     def classes(self) -> list[Any]:
@@ -254,25 +211,25 @@ class SGMLMoE(Saveable, LikelihoodModel):
     def data(self) -> SimpleNamespace:
         """The names that statsmodels' tools look for."""
         spec = self._spec
-        names = spec.param_names(self.n_experts)
+        names = list(self._plain.param_names)
         return SimpleNamespace(
             param_names=names,
             cov_names=names,
             xnames=list(spec.experts.names),
             ynames=spec.response_name,
-            row_labels=None if self._data is None else self._data.index,
+            row_labels=None if self._plain.data is None else self._plain.data.index,
         )
 
     @property
     def endog(self) -> Array | None:
         """Each row's position in `classes`."""
-        rows = self._data
+        rows = self._plain.data
         return None if rows is None else rows.in_user_order(rows.sample.codes).astype(int)
 
     def _built(self, which: str) -> Array | None:
-        if self._data is None:
+        if self._plain.data is None:
             return None
-        values = self._spec.values(self._data.columns)
+        values = self._spec.values(self._plain.data.columns)
         return getattr(self._spec, which).build(values, self._spec.n_rows).T
 
     @cached_property
@@ -286,80 +243,49 @@ class SGMLMoE(Saveable, LikelihoodModel):
         return self._built("gate")
 
     def __repr__(self) -> str:
-        what = repr(self.formula) if self.formula else f"{self._layout.p} columns"
+        what = repr(self.formula) if self.formula else f"{self._plain.layout.p} columns"
         return f"SGMLMoE({what}, n_experts={self.n_experts}, nobs={self.nobs})"
 
-    def _theta(self, params: Any, what: str = "params") -> Array:
-        """The solver's parameters from a flat vector, a labelled one, or a measure."""
-        layout, names = self._layout, self.data.param_names
-        if isinstance(params, MixingMeasure):
-            own = self._measure(np.zeros(layout.size))
-            if params.n_experts != layout.n_experts:
-                raise InputError(
-                    f"{what} has {params.n_experts} experts, but the model has {layout.n_experts}."
-                )
-            return self._coordinates.from_units(*own._comparable(params)._atoms)
-        if isinstance(params, pd.Series) and any(isinstance(n, str) for n in params.index):
-            if set(params.index) != set(names):
-                odd = [name for name in params.index if name not in names] or names
-                raise InputError(
-                    f"{what} is labelled differently from this model's parameters (see "
-                    f"{listing(odd, 3)}). Pass .to_numpy() to match by position."
-                )
-            params = params[names]
-        try:
-            vector = np.asarray(params, dtype=float)
-        except (TypeError, ValueError):
-            raise InputError(f"{what} must be a vector of numbers or a MixingMeasure.") from None
-        if vector.shape != (layout.size,) or not np.isfinite(vector).all():
-            raise InputError(
-                f"{what} must be {layout.size} finite numbers, in the order of "
-                f"model.param_names; got shape {vector.shape}"
-                f"{'' if np.isfinite(vector).all() else ' with NaN or infinity'}."
-            )
-        return self._coordinates.from_user(vector)
-
-    def _measure(self, theta: Array, standardised: bool = False) -> MixingMeasure:
-        spec = self._spec
-        return MixingMeasure(
-            *self._coordinates.in_units(theta, standardised),
-            classes=spec.classes,
-            gate_columns=spec.gate.names,
-            expert_columns=spec.experts.names,
-        )
+    def _params(self, params: Any) -> Array:
+        return self._plain.read_params(plain_or_same(params))
 
     @public
     def loglike(self, params: Any) -> float:
         """The log-likelihood, with no penalty, at a flat vector or a `MixingMeasure`."""
-        return passes.loglike(self._rows("loglike()").sample, self._theta(params))
+        return passes.loglike(self._plain.rows("loglike()").sample, self._params(params))
 
     @public
     def loglikeobs(self, params: Any) -> Array:
         """Each row's weighted log-likelihood; with groups, each group's, in sorted order."""
-        sample = self._rows("loglikeobs()").sample
-        return weigh(passes.unit_posteriors(sample, self._theta(params))[0], sample.unit_weights)
+        sample = self._plain.rows("loglikeobs()").sample
+        return weigh(passes.unit_posteriors(sample, self._params(params))[0], sample.unit_weights)
 
     @public
     def score(self, params: Any) -> Array:
         """The gradient of `loglike`."""
-        score = passes.loglike_and_score(self._rows("score()").sample, self._theta(params))[1]
-        return self._coordinates.gradient_to_user(score)
+        score = passes.loglike_and_score(self._plain.rows("score()").sample, self._params(params))[
+            1
+        ]
+        return self._plain.coordinates.gradient_to_user(score)
 
     @public
     def score_obs(self, params: Any) -> Array:
         """The gradient of each entry of `loglikeobs`."""
-        sample, to_user = (self._rows("score_obs()").sample, self._coordinates.gradient_to_user)
-        result = np.empty((sample.n_units, self._layout.size))
-        for block, scores in passes.unit_scores(sample, self._theta(params)):
+        sample, to_user = (
+            self._plain.rows("score_obs()").sample,
+            self._plain.coordinates.gradient_to_user,
+        )
+        result = np.empty((sample.n_units, self._plain.layout.size))
+        for block, scores in passes.unit_scores(sample, self._params(params)):
             result[block.units] = to_user(weigh(scores, block.unit_weights).T)
         return result
 
     @public
     def information(self, params: Any) -> Array:
         """The observed information: minus `hessian`."""
-        to_user = self._coordinates.gradient_to_user
+        to_user = self._plain.coordinates.gradient_to_user
         matrix = to_user(
-            to_user(information(self._rows("hessian()").sample, self._theta(params))).T
+            to_user(information(self._plain.rows("hessian()").sample, self._params(params))).T
         )
         return (matrix + matrix.T) / 2
 
@@ -372,59 +298,7 @@ class SGMLMoE(Saveable, LikelihoodModel):
     def predict(self, params: Any, exog: Any = None, which: str = "prob", **options: Any) -> Any:
         """Predict at the given parameters. See `SGMLMoEResults.predict`."""
         check_keywords("predict()", options, ["exog", "which", "exog_gate", "endog", "groups"])
-        return self._predict(self._theta(params), exog, which, **options)
-
-    def _new_rows(self, exog: Any, exog_gate: Any) -> NewRows:
-        if exog is not None:
-            return prediction.new_rows(self._spec, exog, exog_gate)
-        if exog_gate is not None:
-            raise InputError("exog_gate= goes with new rows: pass exog too.")
-        return NewRows.of_fit(self._rows("Predicting without new data"))
-
-    def _predict(
-        self,
-        theta: Array,
-        exog: Any,
-        which: str,
-        exog_gate: Any = None,
-        endog: Any = None,
-        groups: Any = None,
-    ) -> Any:
-        spec, layout = self._spec, self._layout
-        which = prediction.check_which(which, endog, groups)
-        if which != "posterior":
-            new = self._new_rows(exog, exog_gate)
-            return prediction.predict_rows(spec, layout, theta, new, which)
-        if exog is not None:
-            return prediction.new_posterior(spec, layout, theta, exog, exog_gate, endog, groups)
-        if any(value is not None for value in (exog_gate, endog, groups)):
-            raise InputError("exog_gate=, endog= and groups= go with new rows: pass exog too.")
-        return prediction.fitted_posterior(self._rows("Predicting without new data"), theta)
-
-    def _fit_task(
-        self,
-        method: str = "mm",
-        accelerate: bool = True,
-        alpha: float | str = "auto",
-        n_starts: int | None = None,
-        rng: Seed = 0,
-        maxiter: int | None = None,
-        tol: float | None = None,
-        cov_type: str = "nonrobust",
-        cov_kwds: Mapping[str, Any] | None = None,
-    ) -> FitTask:
-        rows = self._rows("Fitting")
-        return FitTask(
-            sample=rows.sample,
-            n_patterns=self._spec.n_patterns,
-            settings=read_settings(self._spec, method, accelerate, alpha, n_starts, maxiter, tol),
-            cov_type=cov_type,
-            clusters=read_clusters(cov_type, cov_kwds, rows, self._table),
-            rng=check_rng(rng),
-        )
-
-    def _results(self, record: FitRecord, clusters: Clusters | None) -> SGMLMoEResults:
-        return SGMLMoEResults._of(model=self, _fit=record, _clusters=clusters)
+        return predict_rows(self._plain, self._params(params), exog, which, **options)
 
     @public
     def fit(
@@ -484,33 +358,29 @@ class SGMLMoE(Saveable, LikelihoodModel):
         -------
         SGMLMoEResults
         """
-        task = self._fit_task(
-            method, accelerate, alpha, n_starts, rng, maxiter, tol, cov_type, cov_kwds
+        task = read_task(
+            self._plain, method, accelerate, alpha, n_starts, rng, maxiter, tol, cov_type, cov_kwds
         )
         progress = disp is None or check_flag("disp", disp)
         mapper = partial(run_tasks, n_jobs=check_n_jobs(n_jobs), label="starts", progress=progress)
         if callback is not None and not callable(callback):
             raise InputError(f"callback must be a function of the parameters; got {callback!r}.")
-        to_user = self._coordinates.to_user
+        to_user = self._plain.coordinates.to_user
         on_step = None if callback is None else lambda theta: callback(to_user(theta))
 
-        if start_params is None:
-            record = task(self.n_experts, on_step, mapper)
-        elif n_starts not in (None, 1):
+        if start_params is not None and n_starts not in (None, 1):
             raise InputError("start_params makes one run, so it cannot go with n_starts.")
-        elif isinstance(start_params, str):
+        if isinstance(start_params, str):
             raise InputError(f"The first argument is start_params. Write method={start_params!r}.")
-        else:
-            start = self._theta(start_params, "start_params")
-            if not np.abs(start).max() < 1e100:
-                raise InputError("start_params is too large to compute with. Start nearer zero.")
-            record = task.record(estimate_from(task.sample, start, task.settings, on_step))
-        results = self._results(record, task.clusters)
-        results._warn()
+
+        fit = fit_model(self._plain, task, plain_or_same(start_params), on_step, mapper)
+        record = fit.record
+        warn_about(fit.spec, record)
         if disp:
             outcome = "Converged" if record.converged else "Stopped without converging"
-            print(f"{outcome} after {len(record.history) - 1} iterations: llf = {results.llf:.4f}")
-        return results
+            steps, llf = len(record.history) - 1, record.tally.llf
+            print(f"{outcome} after {steps} iterations: llf = {llf:.4f}")
+        return wrap_as(SGMLMoEResults, fit, model=self)
 
     @public
     def sweep(
@@ -521,7 +391,7 @@ class SGMLMoE(Saveable, LikelihoodModel):
         n_jobs: int | None = None,
         disp: bool | None = None,
         **options: Any,
-    ) -> "_selection.Selection":
+    ) -> Selection:
         """Fit each number of experts separately, and choose among the fits.
 
         Parameters
@@ -539,8 +409,17 @@ class SGMLMoE(Saveable, LikelihoodModel):
         -------
         Selection
         """
-        valid = ["criterion", "n_jobs", "disp", *keywords_of(self._fit_task)]
-        check_keywords("SGMLMoE.sweep()", options, valid)
+        _, *fit_options = inspect.signature(read_task).parameters
+        check_keywords("SGMLMoE.sweep()", options, ["criterion", "n_jobs", "disp", *fit_options])
         progress = disp is None or check_flag("disp", disp)
-        selection = _selection.sweep(self, n_experts, criterion, n_jobs, progress, options)
-        return _selection.finish_selection(selection)
+        check_choice("criterion", criterion, CRITERIA)
+        if not isinstance(n_experts, Iterable):
+            raise InputError(
+                f"sweep() takes numbers of experts such as range(1, 7); got {n_experts!r}."
+            )
+        sizes = [check_count("n_experts", k) for k in n_experts]
+        if not sizes:
+            raise InputError("sweep() needs at least one number of experts, as in range(1, 7).")
+        task = read_task(self._plain, **options)
+        choice = choose_by_sweep(self._plain, task, sizes, criterion, n_jobs, progress)
+        return selection_of(choice, self)

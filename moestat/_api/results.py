@@ -1,69 +1,52 @@
 """The results of a fit. Each method hands its work to the module that owns it."""
 
+import copy
+import pickle
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
-from moestat._api import selection as _selection
+from moestat._api.bootstrap import BootstrapResults, LikelihoodRatioTest
 from moestat._api.dendrogram import Dendrogram
 from moestat._api.estimates import Estimates
+from moestat._api.handle import load, wrap_as
+from moestat._api.margins import MarginalEffects
 from moestat._api.measure import MixingMeasure
-from moestat._api.simulate import simulate_fit
+from moestat._api.prediction import Prediction
+from moestat._api.selection import Selection
 from moestat._api.voronoi import voronoi_diagnostics, voronoi_loss
-from moestat._fitting.covariance import Clusters
-from moestat._fitting.estimate import Estimate, by_share, estimate
-from moestat._fitting.record import FitTask
+from moestat._fitting.fit import Fit
 from moestat._inference import margins, prediction
-from moestat._inference.bootstrap import (
-    BootstrapResults,
-    LikelihoodRatioTest,
-    bootstrap,
-    bootstrap_lrtest,
-)
-from moestat._inference.intervals import probability_interval
-from moestat._likelihood.passes import loglike
-from moestat._optimize.objective import Run
+from moestat._inference.bootstrap import bootstrap, bootstrap_lrtest
+from moestat._inference.losses import loss_by_cell
 from moestat._report.notes import warn_about
+from moestat._report.selection import warn_about_choice
 from moestat._report.summary import summarise
 from moestat._report.tables import Summary
-from moestat._storage.saveable import Saveable, load_as, save
+from moestat._selection import merging
+from moestat._selection.choose import CRITERIA, Choice, choose_by_merging, choose_by_refitting
+from moestat._selection.tree import Tree
+from moestat._simulation.frames import simulate_fit
+from moestat._storage import files
 from moestat._utils.arguments import check_choice, check_count, check_flag, check_rng, public
-from moestat._utils.typing import Array, Seed
+from moestat._utils.errors import InputError
+from moestat._utils.typing import Seed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-class SGMLMoEResults(Saveable, Estimates):
-    """A fitted mixture of experts, as `SGMLMoE.fit` returns it.
-
-    Attributes
-    ----------
-    model : SGMLMoE
-        The model that was fitted.
-    """
-
-    _saved = ("model", "_fit", "_clusters")
-    _clusters: Clusters | None
+class SGMLMoEResults(Estimates, holds=Fit):
+    """A fitted mixture of experts, as `SGMLMoE.fit` returns it."""
 
     def __init__(self) -> None:
         raise TypeError("Results come from SGMLMoE.fit() or moestat.load().")
 
     def __repr__(self) -> str:
         return f"<SGMLMoEResults: n_experts={self.n_experts}, nobs={self.nobs}, llf={self.llf:.2f}>"
-
-    def _warn(self) -> None:
-        warn_about(self.model._spec, self._fit)
-
-    def _with_rows(self, what: str) -> tuple[Any, ...]:
-        """The arguments that the functions of the fitting rows start with."""
-        model = self.model
-        return model._spec, model._rows(what), model._layout, self._fit.theta
 
     @public
     def summary(
@@ -78,7 +61,7 @@ class SGMLMoEResults(Saveable, Estimates):
         title, yname : str, optional
             Another title, and another name for the response.
         """
-        return summarise(self, alpha, title, yname)
+        return summarise(self._plain, alpha, title, yname)
 
     # Prediction
 
@@ -113,34 +96,31 @@ class SGMLMoEResults(Saveable, Estimates):
         DataFrame or Series
             With the index of the new rows.
         """
-        return self.model._predict(self._fit.theta, exog, which, exog_gate, endog, groups)
+        fit = self._plain
+        return prediction.predict_rows(
+            fit.model, fit.record.theta, exog, which, exog_gate, endog, groups
+        )
 
     @public
-    def get_prediction(self, exog: Any = None, *, exog_gate: Any = None) -> prediction.Prediction:
+    def get_prediction(self, exog: Any = None, *, exog_gate: Any = None) -> Prediction:
         """Class probabilities, as from `predict`, with errors and intervals."""
-        model, fit = self.model, self._fit
-        new = model._new_rows(exog, exog_gate)
-        return prediction.get_prediction(model._spec, model._layout, fit.theta, fit.covariance, new)
+        return wrap_as(Prediction, prediction.get_prediction(self._plain, exog, exog_gate))
 
     @property
     @public
     def responsibilities(self) -> pd.DataFrame:
         """Each expert's posterior probability: a row per observation, or per group."""
-        return prediction.responsibilities(self.model._rows("responsibilities"), self._fit.theta)
+        return prediction.responsibilities(self._plain)
 
     @public
     def pred_table(self) -> pd.DataFrame:
         """Counts of the observed classes (rows) against the likeliest ones (columns)."""
-        return prediction.pred_table(*self._with_rows("pred_table()"))
+        return prediction.pred_table(self._plain)
 
     @public
     def shares_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """`shares` with delta-method errors and intervals, the covariates held fixed."""
-        model, fit, shares = self.model, self._fit, self.shares
-        sample = model._rows("shares_conf_int()").sample
-        errors = prediction.share_errors(sample, model._layout, fit.theta, fit.covariance)
-        low, high = probability_interval(shares.to_numpy(), errors, alpha)
-        return shares.to_frame().assign(se=errors, ci_lower=low, ci_upper=high)
+        return prediction.share_table(self._plain, alpha)
 
     @public
     def get_margeff(
@@ -151,7 +131,7 @@ class SGMLMoEResults(Saveable, Estimates):
         dummy: bool = False,
         *,
         variables: Sequence[str] | None = None,
-    ) -> margins.MarginalEffects:
+    ) -> MarginalEffects:
         """The effect of each variable on the class probabilities, through gate and experts.
 
         A numeric variable gets a slope, through every term it appears in. A factor gets
@@ -173,18 +153,16 @@ class SGMLMoEResults(Saveable, Estimates):
             The variables to report; by default all.
         """
         check_choice("method", method, ["dydx"])
-        spec, rows, layout, theta = self._with_rows("get_margeff()")
-        dummy, covariance = check_flag("dummy", dummy), self._fit.covariance
-        return margins.marginal_effects(
-            spec, rows, layout, theta, covariance, at, atexog, dummy, variables
-        )
+        dummy = check_flag("dummy", dummy)
+        effects = margins.marginal_effects(self._plain, at, atexog, dummy, variables)
+        return wrap_as(MarginalEffects, effects)
 
     # The mixing measure, and the number of experts
 
     @cached_property
     def mixing_measure(self) -> MixingMeasure:
         """The fitted mixing measure, in the user's units."""
-        return self.model._measure(self._fit.theta)
+        return wrap_as(MixingMeasure, self._plain.measure())
 
     @public
     def voronoi_loss(self, truth: Any, kind: str = "D_V") -> float:
@@ -200,18 +178,13 @@ class SGMLMoEResults(Saveable, Estimates):
         """
         if truth is not None:
             return voronoi_diagnostics(self.mixing_measure, truth)
-        chosen = _selection.select_experts(self, "bic", True, None, True, 0).results
-        pair = (each.model._measure(each._fit.theta, True) for each in (self, chosen))
-        return voronoi_diagnostics(*pair)
+        chosen = choose_by_refitting(self._plain, "bic", None, True, check_rng(0)).fit
+        return loss_by_cell(self._plain.measure(True), chosen.measure(True))
 
     @public
     def dendrogram(self, standardize: bool = True) -> Dendrogram:
         """The paper's chain of merges, on standardised columns unless told otherwise."""
-        if not check_flag("standardize", standardize):
-            return Dendrogram(self.mixing_measure)
-        spec = self.model._spec
-        to_user = spec.gate_basis.standard_to_user, spec.expert_basis.standard_to_user
-        return Dendrogram(self.model._measure(self._fit.theta, True), to_user)
+        return wrap_as(Dendrogram, Tree.of(self._plain, check_flag("standardize", standardize)))
 
     @public
     def dsc_path(self, weight: float | None = None, standardize: bool = True) -> pd.DataFrame:
@@ -230,28 +203,8 @@ class SGMLMoEResults(Saveable, Estimates):
             By number of experts: ``height``, ``mean_llf``, ``dsc``, ``dsc_scaled``,
             ``aic``, ``bic`` and ``icl``. One expert has no height, and so no DSC.
         """
-        return _selection.dsc_path(self, weight, standardize)
-
-    def _task(self, rng: np.random.Generator) -> FitTask:
-        model, fit = self.model, self._fit
-        settings = replace(fit.settings.by_default_method(), maxiter=None)
-        sample = model._rows("Merging").sample
-        return FitTask(sample, model._spec.n_patterns, settings, fit.cov_type, self._clusters, rng)
-
-    def _refitted(self, near: Array, rng: np.random.Generator) -> "SGMLMoEResults":
-        task = self._task(rng)
-        k = task.sample.layout_of(near).n_experts
-        record = task.record(estimate(task.sample, k, task.settings, rng, near=near))
-        return self.model._resized(k)._results(record, self._clusters)
-
-    def _merged(self, k: int, standardize: bool) -> "SGMLMoEResults":
-        theta = _selection.merged_theta(self, k, standardize)
-        if k == self.n_experts:
-            return self
-        task = self._task(check_rng(0))
-        run = Run(theta, [loglike(task.sample, theta)], converged=False)
-        record = task.record(by_share(task.sample, Estimate(run, self.alpha)), merged=True)
-        return self.model._resized(k)._results(record, self._clusters)
+        table = merging.merge_table(self._plain, weight, check_flag("standardize", standardize))
+        return table[["height", "mean_llf", "dsc", "dsc_scaled", "aic", "bic", "icl"]]
 
     @public
     def merge_to(
@@ -271,14 +224,13 @@ class SGMLMoEResults(Saveable, Estimates):
         rng : int or Generator
             The seed of the search.
         """
-        near = _selection.merged_theta(self, k, standardize)
-        if not check_flag("refit", refit) or (
-            k == self.n_experts and self._fit.withheld != "merged"
-        ):
-            return self._merged(k, standardize)
-        results = self._refitted(near, check_rng(rng))
-        results._warn()
-        return results
+        generator = check_rng(rng) if check_flag("refit", refit) else None
+        fit = merging.merge_to(self._plain, k, check_flag("standardize", standardize), generator)
+        if fit is self._plain:
+            return self
+        if refit:
+            warn_about(fit.spec, fit.record)
+        return _results_of(fit, self.model)
 
     @public
     def select_experts(
@@ -289,7 +241,7 @@ class SGMLMoEResults(Saveable, Estimates):
         weight: float | None = None,
         standardize: bool = True,
         rng: Seed = 0,
-    ) -> _selection.Selection:
+    ) -> Selection:
         """Choose the number of experts from this one over-fitted model.
 
         Parameters
@@ -304,9 +256,13 @@ class SGMLMoEResults(Saveable, Estimates):
         rng : int or Generator
             The seed of the search at the chosen level.
         """
-        refit = check_flag("refit", refit)
-        selection = _selection.select_experts(self, criterion, refit, weight, standardize, rng)
-        return _selection.finish_selection(selection, self)
+        check_choice("criterion", criterion, CRITERIA)
+        arguments = self._plain, criterion, weight, check_flag("standardize", standardize)
+        if check_flag("refit", refit):
+            choice = choose_by_refitting(*arguments, check_rng(rng))
+        else:
+            choice = choose_by_merging(*arguments)
+        return selection_of(choice, self.model, self if choice.fit is self._plain else None)
 
     # Simulation and the bootstrap
 
@@ -317,8 +273,7 @@ class SGMLMoEResults(Saveable, Estimates):
         Groups and weights come along as columns. A weighted row is listed once for each
         class that its observations drew, with their count as its weight.
         """
-        spec, rows, _, theta = self._with_rows("simulate()")
-        return simulate_fit(spec, rows, theta, check_rng(rng))
+        return simulate_fit(self._plain, check_rng(rng))
 
     @public
     def bootstrap(
@@ -346,7 +301,8 @@ class SGMLMoEResults(Saveable, Estimates):
         disp : bool
             False hides the progress bar.
         """
-        return bootstrap(self, n_draws, kind, rng, n_jobs, check_flag("disp", disp))
+        draws = bootstrap(self._plain, n_draws, kind, rng, n_jobs, check_flag("disp", disp))
+        return wrap_as(BootstrapResults, draws)
 
     @public
     def bootstrap_lrtest(
@@ -369,7 +325,9 @@ class SGMLMoEResults(Saveable, Estimates):
         rng, n_jobs, disp
             As for `bootstrap`.
         """
-        return bootstrap_lrtest(self, n_draws, n_starts, rng, n_jobs, check_flag("disp", disp))
+        progress = check_flag("disp", disp)
+        test = bootstrap_lrtest(self._plain, n_draws, n_starts, rng, n_jobs, progress)
+        return wrap_as(LikelihoodRatioTest, test)
 
     # Plots
 
@@ -378,7 +336,7 @@ class SGMLMoEResults(Saveable, Estimates):
         """Draw the objective at each step of the winning run, and return the figure."""
         from moestat._report import plots
 
-        return plots.history(self._fit.history, ax)
+        return plots.history(self._record.history, ax)
 
     @public
     def plot_probabilities(
@@ -392,8 +350,7 @@ class SGMLMoEResults(Saveable, Estimates):
         from moestat._report import plots
 
         check_choice("which", which, ["prob", "gate"])
-        spec, rows, layout, theta = self._with_rows("plot_probabilities()")
-        table, numeric = margins.probability_curves(spec, rows, layout, theta, variable, which)
+        table, numeric = margins.probability_curves(self._plain, variable, which)
         label = "gate probability" if which == "gate" else "class probability"
         return plots.curves(table, numeric, label, ax)
 
@@ -405,9 +362,8 @@ class SGMLMoEResults(Saveable, Estimates):
         """
         from moestat._report import plots
 
-        spec, rows, layout, theta = self._with_rows("plot_calibration()")
-        points = prediction.calibration_points(spec, rows, layout, theta, check_count("bins", bins))
-        return plots.calibration(points, spec.response_name, ax)
+        points = prediction.calibration_points(self._plain, check_count("bins", bins))
+        return plots.calibration(points, self._plain.spec.response_name, ax)
 
     # Saving
 
@@ -416,7 +372,8 @@ class SGMLMoEResults(Saveable, Estimates):
 
         The model that was fitted, and other results made from it, keep theirs.
         """
-        self.model, self._clusters = self.model._copy(self.n_experts, None), None
+        self._plain = self._plain.without_rows()
+        self.model = wrap_as(type(self.model), self._plain.model)
 
     @public
     def save(self, fname: Any, remove_data: bool = False) -> None:
@@ -425,14 +382,32 @@ class SGMLMoEResults(Saveable, Estimates):
         An earlier file at the path stays whole if the save fails. ``remove_data=True``
         leaves the fitting rows out of the file, and these results as they are.
         """
-        results = self
+        results = copy.copy(self)
         if check_flag("remove_data", remove_data):
-            results = self.model._results(self._fit, None)
             results.remove_data()
-        save(results, fname)
+        files.write(pickle.dumps(results, protocol=4), fname)
 
     @classmethod
     @public
     def load(cls, fname: Any, functions: Mapping[str, Any] | None = None) -> "SGMLMoEResults":
         """Read results that `save` wrote. See `moestat.load`."""
-        return load_as(cls, fname, functions)
+        value = load(fname, functions)
+        if not isinstance(value, cls):
+            raise InputError(
+                f"The file holds a {type(value).__name__}, not {cls.__name__}. Use moestat.load."
+            )
+        return value
+
+
+def _results_of(fit: Fit, like: Any) -> SGMLMoEResults:
+    """Results whose model has the class of ``like``, which a user may have derived."""
+    return wrap_as(SGMLMoEResults, fit, model=wrap_as(type(like), fit.model))
+
+
+def selection_of(choice: Choice, model: Any, results: SGMLMoEResults | None = None) -> Selection:
+    """Warn about the choice, and about the chosen fit unless the user has its ``results``."""
+    if results is None:
+        results = _results_of(choice.fit, model)
+        warn_about(choice.fit.spec, choice.fit.record)
+    warn_about_choice(choice)
+    return wrap_as(Selection, choice, results=results)

@@ -1,19 +1,14 @@
-"""Data sets drawn from a mixing measure or from a fit."""
+"""Data sets drawn from a mixing measure."""
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from moestat._api.measure import MixingMeasure, as_measure
-from moestat._design.measure_rows import is_constant
-from moestat._design.spec import Rows, Spec, label_index
-from moestat._likelihood.predict import predict
-from moestat._likelihood.sample import Sample
-from moestat._simulation.responses import choose, draw_responses
-from moestat._utils.arguments import check_count, check_rng, public
-from moestat._utils.errors import InputError
-from moestat._utils.typing import Array, Seed
+from moestat._api.inputs import as_measure
+from moestat._api.measure import MixingMeasure
+from moestat._simulation.frames import simulate_measure
+from moestat._utils.arguments import check_rng, public
+from moestat._utils.typing import Seed
 
 
 @public
@@ -49,44 +44,4 @@ def simulate(
     >>> simulate(G, 100, rng=1).columns.tolist()
     ['x1', 'y']
     """
-    measure, generator = as_measure(measure), check_rng(rng)
-    if exog is None:
-        exog = measure._normal_rows(check_count("nobs", nobs), generator)
-    z, x = measure._designs(exog, exog_gate)
-    if nobs is not None and nobs != x.shape[1]:
-        raise InputError(f"nobs is {nobs}, but exog has {x.shape[1]} rows. Leave nobs out.")
-    if np.isnan(x).any() or np.isnan(z).any():
-        raise InputError("The covariates hold missing values. Drop those rows first.")
-    columns = dict(zip(measure.expert_columns, x, strict=True))
-    for name, column in zip(measure.gate_columns[1:], z[1:], strict=True):
-        shared = np.array_equal(columns.get(name, column), column)
-        columns[name if shared else f"gate_{name}"] = column
-    frame = pd.DataFrame(
-        {name: column for name, column in columns.items() if not is_constant(name)},
-        index=exog.index if isinstance(exog, pd.DataFrame) else pd.RangeIndex(x.shape[1]),
-    )
-    codes = choose(predict(*measure._atoms, z, x), generator)
-    frame["y" if "y" not in frame else "y_"] = label_index(measure.classes)[codes].array
-    return frame
-
-
-def check_whole_weights(sample: Sample, what: str) -> None:
-    if sample.weights is not None and (sample.weights % 1).any():
-        raise InputError(f"{what} draws whole observations, so freq_weights must be whole numbers.")
-
-
-def simulate_fit(spec: Spec, rows: Rows, theta: Array, rng: np.random.Generator) -> pd.DataFrame:
-    """The fitting rows with a new response, and the groups and weights to refit with."""
-    check_whole_weights(rows.sample, "simulate()")
-    positions, codes, weights = draw_responses(rows.sample, theta, rng)
-    if rows.order is not None:
-        positions = rows.order[positions]
-    order = np.argsort(positions, kind="stable")
-    positions = positions[order]
-    columns = {name: rows.columns[name].array[positions] for name in spec.variables}
-    if rows.groups is not None:
-        columns[spec.groups_name or "group"] = rows.groups.array[positions]
-    if weights is not None:
-        columns[spec.weights_name or "freq_weights"] = weights[order]
-    columns[spec.response_name] = pd.Categorical.from_codes(codes[order], label_index(spec.classes))
-    return pd.DataFrame(columns, index=rows.index[positions])
+    return simulate_measure(as_measure(measure), nobs, exog, exog_gate, check_rng(rng))

@@ -2,27 +2,11 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from moestat._api.measure import as_measure
-from moestat._design.spec import expert_names
-from moestat._measure.voronoi import Cells, voronoi_cells
+from moestat._api.inputs import as_measure
+from moestat._inference.losses import loss_by_cell, loss_parts
 from moestat._utils.arguments import check_choice, public
-
-_PARTS = ("weight_mismatch", "singleton", "overcovered")
-
-
-def _cells(measure: Any, truth: Any) -> Cells:
-    measure = as_measure(measure)
-    return voronoi_cells(measure._atoms, measure._comparable(truth)._atoms)
-
-
-def loss_parts(measure: Any, truth: Any) -> dict[str, float]:
-    cells = _cells(measure, truth)
-    parts = {name: float(getattr(cells, name).sum()) for name in _PARTS}
-    exact = parts["weight_mismatch"] + parts["singleton"]
-    return parts | {"D_E": exact, "D_V": exact + parts["overcovered"]}
 
 
 @public
@@ -45,7 +29,7 @@ def voronoi_loss(measure: Any, truth: Any, kind: str = "D_V") -> float:
     >>> voronoi_loss(MixingMeasure([[0, 0]], [[[0, 0], [1.5, 2]]]), truth)
     0.5
     """
-    parts = loss_parts(measure, truth)
+    parts = loss_parts(as_measure(measure), as_measure(truth))
     return parts[check_choice("kind", kind, parts)]
 
 
@@ -61,18 +45,4 @@ def voronoi_diagnostics(measure: Any, truth: Any) -> pd.DataFrame:
         empty cell); the parts ``weight_mismatch``, ``singleton`` and ``overcovered``; and
         their sum, ``loss``.
     """
-    cells = _cells(measure, truth)
-    names, count = np.array(expert_names(len(cells.cell))), len(cells.size)
-    members = [cells.cell == k for k in range(count)]
-    table = pd.DataFrame(
-        {
-            "atoms": [tuple(names[inside].tolist()) for inside in members],
-            "n_atoms": cells.size,
-            "weight": cells.weight,
-            "true_weight": as_measure(truth).weights,
-            "max_distance": [cells.distance[inside].max(initial=0) for inside in members],
-            **{name: getattr(cells, name) for name in _PARTS},
-        },
-        index=pd.Index(expert_names(count), name="cell"),
-    )
-    return table.assign(loss=table[list(_PARTS)].sum(axis=1))
+    return loss_by_cell(as_measure(measure), as_measure(truth))

@@ -5,24 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import coo_array
 
+from moestat._design.clusters import Clusters
 from moestat._likelihood.passes import unit_scores
 from moestat._likelihood.sample import Sample, weigh
 from moestat._optimize.stationary import noise_level
 from moestat._utils.typing import Array
 
 COV_TYPES = ("nonrobust", "HC0", "opg", "cluster")
-
-
-@dataclass(frozen=True, eq=False)
-class Clusters:
-    """Each unit's cluster, counted from 0."""
-
-    codes: Array
-    use_correction: bool = True
-
-    @property
-    def count(self) -> int:
-        return int(self.codes.max()) + 1
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,3 +24,10 @@ def probability_interval(estimate: Array, error: Array, alpha: float) -> tuple[A
     with np.errstate(over="ignore"):
         low, high = interval(logit(inside), error / (inside * (1 - inside)), alpha)
     return np.minimum(expit(low), estimate), np.maximum(expit(high), estimate)
+
+
+def wald_table(estimate: Array, error: Array, alpha: float) -> Array:
+    """A row for each estimate: itself, its error, z, p and the two limits."""
+    return np.column_stack(
+        [estimate, error, *z_and_p(estimate, error), *interval(estimate, error, alpha)]
+    )

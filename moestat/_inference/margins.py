@@ -1,6 +1,7 @@
 """Marginal effects of the user's variables on the mixture's class probabilities."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,80 +12,34 @@ from moestat._design.columns import Columns
 from moestat._design.design import Values
 from moestat._design.spec import Rows, Spec, expert_names, unique_names
 from moestat._design.variation import Variable, check_variable, with_values
-from moestat._fitting.covariance import Covariance
-from moestat._inference.intervals import interval, z_and_p
+from moestat._fitting.fit import Fit
+from moestat._inference.intervals import wald_table
 from moestat._likelihood.layout import Layout
 from moestat._likelihood.predict import Probabilities, predict, row_blocks
 from moestat._likelihood.sample import weigh
-from moestat._report.tables import Summary, Table, estimate_header, estimate_row
-from moestat._storage.saveable import Saveable
-from moestat._utils.arguments import check_choice, public
+from moestat._utils.arguments import check_choice
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array
 
 _CHUNK = 2**16  # rows whose designs are held at once
 
 
-class MarginalEffects(Saveable):
-    """Effects on each class's probability, from `SGMLMoEResults.get_margeff`.
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """A row per variable or level and a column per class, and where they were taken."""
 
-    Attributes
-    ----------
-    margeff, margeff_se : DataFrame
-        The effects and their delta-method errors: a row per variable (or per level of a
-        factor, against its first) and a column per class.
-    """
+    margeff: pd.DataFrame
+    margeff_se: pd.DataFrame
+    where: str
+    notes: list[str]
 
-    _saved = ("margeff", "margeff_se", "_where", "_notes")
-
-    def __init__(
-        self, margeff: pd.DataFrame, margeff_se: pd.DataFrame, where: str, notes: list[str]
-    ) -> None:
-        self.margeff, self.margeff_se = margeff, margeff_se
-        self._where, self._notes = where, notes
-
-    def _like(self, values: Array) -> pd.DataFrame:
-        return pd.DataFrame(values, self.margeff.index, self.margeff.columns)
-
-    @property
-    def tvalues(self) -> pd.DataFrame:
-        """The z statistics."""
-        return self._like(z_and_p(self.margeff.to_numpy(), self.margeff_se.to_numpy())[0])
-
-    @property
-    def pvalues(self) -> pd.DataFrame:
-        """The two-sided p-values."""
-        return self._like(z_and_p(self.margeff.to_numpy(), self.margeff_se.to_numpy())[1])
-
-    @public
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The lower and upper limits, with the rows of `summary_frame`."""
-        return self.summary_frame(alpha).iloc[:, -2:]
-
-    @public
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A row per class and variable, with the columns that statsmodels gives."""
-        effect, error = (self.margeff.to_numpy().T.ravel(), self.margeff_se.to_numpy().T.ravel())
+    def frame(self, alpha: float) -> pd.DataFrame:
+        effect, error = self.margeff.to_numpy().T.ravel(), self.margeff_se.to_numpy().T.ravel()
         return pd.DataFrame(
-            np.column_stack(
-                [effect, error, *z_and_p(effect, error), *interval(effect, error, alpha)]
-            ),
+            wald_table(effect, error, alpha),
             index=pd.MultiIndex.from_product([self.margeff.columns, self.margeff.index]),
             columns=["dy/dx", "Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Conf. Int. Hi."],
         )
-
-    @public
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """The effects as a table to print or export."""
-        values, rows = iter(self.summary_frame(alpha).to_numpy()), []
-        for label in self.margeff.columns:
-            rows.append([f"{self.margeff.columns.name} = {label}"])
-            rows += [estimate_row(name, next(values)) for name in self.margeff.index]
-        table = Table(f"Marginal effects {self._where}", estimate_header("dy/dx", alpha), rows)
-        return Summary([table], self._notes)
-
-    def __repr__(self) -> str:
-        return repr(self.margeff)
 
 
 class _Quantity(NamedTuple):
@@ -196,16 +151,14 @@ def _fixed_values(
 
 
 def marginal_effects(
-    spec: Spec,
-    rows: Rows,
-    layout: Layout,
-    theta: Array,
-    covariance: Covariance,
+    fit: Fit,
     at: Any,
     atexog: Any,
     dummy: bool,
     variables: Sequence[str] | None,
-) -> MarginalEffects:
+) -> Effects:
+    spec, rows = fit.spec, fit.model.rows("get_margeff()")
+    layout, theta = fit.model.layout, fit.record.theta
     spec.check_rowwise()
     every = {name: Variable(spec, rows.columns, name) for name in spec.variables}
     at, fixed, where = _fixed_values(spec, rows, every, at, atexog)
@@ -232,19 +185,19 @@ def marginal_effects(
 
     means = _averages(spec, rows, layout, theta, quantities, fixed, at != "overall")
     table = np.array([means[i] - (0 if base is None else means[base]) for _, i, base in effects])
-    errors = covariance.errors(table[..., 1:])
+    errors = fit.record.covariance.errors(table[..., 1:])
     index = pd.Index(unique_names(label for label, _, _ in effects), name="variable")
     notes = [f"Discrete changes are from the base level: {', '.join(bases)}."] * bool(bases)
     if np.isnan(errors).any():
         notes.append("Some errors are missing, for the reason that the fit's summary gives.")
     frames = (pd.DataFrame(a, index, spec.class_index) for a in (table[..., 0], errors))
-    return MarginalEffects(next(frames), next(frames), where, notes)
+    return Effects(next(frames), next(frames), where, notes)
 
 
-def probability_curves(
-    spec: Spec, rows: Rows, layout: Layout, theta: Array, name: str, which: str
-) -> tuple[pd.DataFrame, bool]:
+def probability_curves(fit: Fit, name: str, which: str) -> tuple[pd.DataFrame, bool]:
     """Mean probabilities with one variable set to each of its values; is it numeric?"""
+    spec, rows = fit.spec, fit.model.rows("plot_probabilities()")
+    layout, theta = fit.model.layout, fit.record.theta
     spec.check_rowwise()
     variable = Variable(spec, rows.columns, check_variable(spec, name))
     numeric = variable.continuous and not variable.is_dummy

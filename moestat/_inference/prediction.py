@@ -1,43 +1,48 @@
 """Predictions as labelled tables, and their intervals."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from moestat._design.model import Model
 from moestat._design.new_data import NewRows, read_rows, read_sample, read_table
-from moestat._design.spec import Rows, Spec, expert_names, label_index
-from moestat._fitting.covariance import Covariance
+from moestat._design.spec import expert_names, label_index
+from moestat._fitting.fit import Fit
 from moestat._inference.intervals import probability_interval
-from moestat._likelihood.layout import Layout
 from moestat._likelihood.passes import unit_posteriors
 from moestat._likelihood.predict import Probabilities, predict, row_blocks
 from moestat._likelihood.sample import Sample
-from moestat._storage.saveable import Saveable
-from moestat._utils.arguments import check_choice, public
+from moestat._utils.arguments import check_choice
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array
 
 WHICH = ("prob", "label", "gate", "expert", "posterior")
 
 
-def check_which(which: Any, endog: Any, groups: Any) -> str:
+def _check_which(which: Any, endog: Any, groups: Any) -> str:
     which = check_choice("which", "prob" if which == "mean" else which, WHICH)
     if which != "posterior" and (endog is not None or groups is not None):
         raise InputError("endog= and groups= apply to which='posterior' alone.")
     return which
 
 
-def new_rows(spec: Spec, exog: Any, exog_gate: Any) -> NewRows:
-    return read_rows(spec, read_table(spec, exog, exog_gate))
+def _rows_to_predict(model: Model, exog: Any, exog_gate: Any) -> NewRows:
+    if exog is not None:
+        return read_rows(model.spec, read_table(model.spec, exog, exog_gate))
+    if exog_gate is not None:
+        raise InputError("exog_gate= goes with new rows: pass exog too.")
+    return NewRows.of_fit(model.rows("Predicting without new data"))
 
 
 def _expert_frame(values: Array, index: pd.Index) -> pd.DataFrame:
     return pd.DataFrame(values, index, expert_names(values.shape[1]), copy=False)
 
 
-def responsibilities(rows: Rows, theta: Array) -> pd.DataFrame:
-    return _expert_frame(unit_posteriors(rows.sample, theta)[1].T, rows.unit_index)
+def responsibilities(fit: Fit) -> pd.DataFrame:
+    rows = fit.model.rows("responsibilities")
+    return _expert_frame(unit_posteriors(rows.sample, fit.record.theta)[1].T, rows.unit_index)
 
 
 def _by_row(sample: Sample, theta: Array, order: Array | None) -> Array:
@@ -45,21 +50,33 @@ def _by_row(sample: Sample, theta: Array, order: Array | None) -> Array:
     return values if order is None else values[:, np.argsort(order)]
 
 
-def fitted_posterior(rows: Rows, theta: Array) -> pd.DataFrame:
-    return _expert_frame(_by_row(rows.sample, theta, rows.order).T, rows.index)
-
-
-def new_posterior(
-    spec: Spec, layout: Layout, theta: Array, exog: Any, exog_gate: Any, endog: Any, groups: Any
+def _posterior(
+    model: Model, theta: Array, exog: Any, exog_gate: Any, endog: Any, groups: Any
 ) -> pd.DataFrame:
-    new, sample, order = read_sample(spec, read_table(spec, exog, exog_gate), endog, groups)
-    values = np.zeros((layout.n_experts, 0)) if sample is None else _by_row(sample, theta, order)
+    if exog is None:
+        if any(value is not None for value in (exog_gate, endog, groups)):
+            raise InputError("exog_gate=, endog= and groups= go with new rows: pass exog too.")
+        rows = model.rows("Predicting without new data")
+        return _expert_frame(_by_row(rows.sample, theta, rows.order).T, rows.index)
+    table = read_table(model.spec, exog, exog_gate)
+    new, sample, order = read_sample(model.spec, table, endog, groups)
+    values = np.zeros((model.n_experts, 0)) if sample is None else _by_row(sample, theta, order)
     return _expert_frame(new.spread(values), new.index)
 
 
 def predict_rows(
-    spec: Spec, layout: Layout, theta: Array, new: NewRows, which: str
+    model: Model,
+    theta: Array,
+    exog: Any,
+    which: str,
+    exog_gate: Any = None,
+    endog: Any = None,
+    groups: Any = None,
 ) -> pd.DataFrame | pd.Series:
+    which = _check_which(which, endog, groups)
+    if which == "posterior":
+        return _posterior(model, theta, exog, exog_gate, endog, groups)
+    spec, layout, new = model.spec, model.layout, _rows_to_predict(model, exog, exog_gate)
     kind = {"gate": "gate", "expert": "experts"}.get(which, "classes")
     values = predict(*layout.unpack(theta), new.z, new.x, kind)
     if which == "gate":
@@ -77,29 +94,29 @@ def predict_rows(
     return pd.DataFrame(new.spread(flat), new.index, columns, copy=False)
 
 
-def observed_and_predicted(rows: Rows, layout: Layout, theta: Array) -> tuple[Array, Array]:
+def _observed_and_predicted(fit: Fit, sample: Sample) -> tuple[Array, Array]:
     """The sample's class codes and its (M, N) probabilities."""
-    sample = rows.sample
-    return sample.codes, predict(*layout.unpack(theta), sample.to_rows(sample.z), sample.x)
+    coefficients = fit.model.layout.unpack(fit.record.theta)
+    return sample.codes, predict(*coefficients, sample.to_rows(sample.z), sample.x)
 
 
-def pred_table(spec: Spec, rows: Rows, layout: Layout, theta: Array) -> pd.DataFrame:
-    codes, probabilities = observed_and_predicted(rows, layout, theta)
-    count = layout.n_classes
+def pred_table(fit: Fit) -> pd.DataFrame:
+    spec, sample = fit.spec, fit.model.rows("pred_table()").sample
+    codes, probabilities = _observed_and_predicted(fit, sample)
+    count = len(spec.classes)
     cells = codes.astype(np.intp) * count + probabilities.argmax(axis=0)
     return pd.DataFrame(
-        np.bincount(cells, rows.sample.weights, count**2).reshape(count, count),
+        np.bincount(cells, sample.weights, count**2).reshape(count, count),
         index=label_index(spec.classes, "observed"),
         columns=label_index(spec.classes, "predicted"),
     )
 
 
-def calibration_points(
-    spec: Spec, rows: Rows, layout: Layout, theta: Array, bins: int
-) -> dict[Any, tuple[Array, Array]]:
+def calibration_points(fit: Fit, bins: int) -> dict[Any, tuple[Array, Array]]:
     """For each class, mean probability and observed frequency in bins of equal width."""
-    codes, probabilities = observed_and_predicted(rows, layout, theta)
-    weights = np.ones(len(codes)) if rows.sample.weights is None else rows.sample.weights
+    spec, sample = fit.spec, fit.model.rows("plot_calibration()").sample
+    codes, probabilities = _observed_and_predicted(fit, sample)
+    weights = np.ones(len(codes)) if sample.weights is None else sample.weights
     points = {}
     for m, (label, values) in enumerate(zip(spec.classes, probabilities, strict=True)):
         place = np.minimum(values * bins, bins - 1).astype(np.intp)
@@ -112,58 +129,35 @@ def calibration_points(
     return points
 
 
-def share_errors(sample: Sample, layout: Layout, theta: Array, covariance: Covariance) -> Array:
-    """The errors of the mean gate probabilities, with the covariates held fixed."""
-    gate, experts = layout.unpack(theta)
+def share_table(fit: Fit, alpha: float) -> pd.DataFrame:
+    """The shares, with the errors of the mean gate probabilities at fixed covariates."""
+    sample, layout = fit.model.rows("shares_conf_int()").sample, fit.model.layout
+    gate, experts = layout.unpack(fit.record.theta)
     gradients = np.zeros((layout.n_experts, layout.size))
     for block in sample.blocks(layout.n_experts**2):
         each = Probabilities(gate, experts[..., :1], block.z, block.z[:1])
         gradients[:, : layout.gate_size] += each.gate_jacobian_total(block.unit_weights)
-    return covariance.errors(gradients / sample.unit_total)
+    shares = fit.record.tally.shares
+    errors = fit.record.covariance.errors(gradients / sample.unit_total)
+    low, high = probability_interval(shares, errors, alpha)
+    columns = {"share": shares, "se": errors, "ci_lower": low, "ci_upper": high}
+    return pd.DataFrame(columns, expert_names(fit.n_experts), copy=True)
 
 
-class Prediction(Saveable):
-    """Class probabilities with delta-method errors, from `SGMLMoEResults.get_prediction`.
-
-    Attributes
-    ----------
-    predicted, se : DataFrame
-        A row per observation and a column per class.
-    """
-
-    _saved = ("predicted", "se")
-
-    def __init__(self, predicted: pd.DataFrame, se: pd.DataFrame) -> None:
-        self.predicted, self.se = predicted, se
-
-    @public
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Limits inside [0, 1], under the columns ``("lower" or "upper", class)``."""
-        limits = probability_interval(self.predicted.to_numpy(), self.se.to_numpy(), alpha)
-        frames = [pd.DataFrame(each, self.se.index, self.se.columns) for each in limits]
-        return pd.concat(frames, axis=1, keys=["lower", "upper"])
-
-    @public
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A row per observation and class: ``predicted``, ``se``, ``ci_lower``, ``ci_upper``."""
-        values, errors = self.predicted.to_numpy().ravel(), self.se.to_numpy().ravel()
-        low, high = probability_interval(values, errors, alpha)
-        rows, classes = self.se.index, self.se.columns
-        frame = pd.DataFrame(
-            {"predicted": values, "se": errors, "ci_lower": low, "ci_upper": high},
-            index=rows.repeat(len(classes)),
-        )
-        return frame.set_index(classes[np.tile(np.arange(len(classes)), len(rows))], append=True)
+@dataclass(frozen=True, eq=False)
+class Predicted:
+    predicted: pd.DataFrame
+    se: pd.DataFrame
 
 
-def get_prediction(
-    spec: Spec, layout: Layout, theta: Array, covariance: Covariance, new: NewRows
-) -> Prediction:
-    gate, experts = layout.unpack(theta)
+def get_prediction(fit: Fit, exog: Any, exog_gate: Any) -> Predicted:
+    spec, layout, covariance = fit.spec, fit.model.layout, fit.record.covariance
+    new = _rows_to_predict(fit.model, exog, exog_gate)
+    gate, experts = layout.unpack(fit.record.theta)
     values, errors = np.empty((2, layout.n_classes, new.x.shape[1]))
     for rows in row_blocks(new.x.shape[1], layout.size):
         each = Probabilities(gate, experts, new.z[:, rows], new.x[:, rows])
         values[:, rows] = each.classes
         errors[:, rows] = covariance.errors(each.class_jacobians().swapaxes(1, 2))
     frames = (pd.DataFrame(new.spread(a), new.index, spec.class_index) for a in (values, errors))
-    return Prediction(*frames)
+    return Predicted(*frames)

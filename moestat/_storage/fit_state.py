@@ -1,12 +1,14 @@
 """A fit's estimates and covariance as their saved state, and back."""
 
-from moestat._fitting.covariance import Clusters, Covariance
+from moestat._design.clusters import Clusters
+from moestat._fitting.covariance import Covariance
 from moestat._fitting.diagnose import Diagnosis
 from moestat._fitting.estimate import Settings
+from moestat._fitting.fit import Fit
 from moestat._fitting.record import FitRecord
 from moestat._fitting.search import StartRecord
 from moestat._likelihood.passes import Tally
-from moestat._storage.model_state import State, named, picked
+from moestat._storage.model_state import Functions, State, named, picked, read_model, write_model
 
 _OPTIONS = "method accelerate alpha n_starts maxiter tol"
 _TALLY = "llf entropy shares"
@@ -17,7 +19,8 @@ _COVARIANCE = "root unknown"
 _CLUSTERS = "codes use_correction"
 
 
-def write_record(record: FitRecord, clusters: Clusters | None) -> State:
+def write_fit(fit: Fit) -> State:
+    record, clusters = fit.record, fit.clusters
     options = named(record.settings, _OPTIONS)
     estimates = {
         "coefficients": record.theta,
@@ -28,14 +31,14 @@ def write_record(record: FitRecord, clusters: Clusters | None) -> State:
         "diagnosis": named(record.diagnosis, _DIAGNOSIS),
     }
     covariance = {"type": record.cov_type} | named(record, "n_clusters withheld")
-    return {
+    return write_model(fit.model) | {
         "estimates": estimates | named(record.tally, _TALLY) | named(record, _RUN),
         "covariance": covariance | named(record.covariance, _COVARIANCE),
         "clusters": clusters and named(clusters, _CLUSTERS),
     }
 
 
-def read_record(state: State) -> tuple[FitRecord, Clusters | None]:
+def read_fit(state: State, functions: Functions) -> Fit:
     estimates, covariance = state["estimates"], state["covariance"]
     options = picked(estimates["options"], _OPTIONS)
     options["alpha"] = None if options["alpha"] == "auto" else options["alpha"]
@@ -53,4 +56,4 @@ def read_record(state: State) -> tuple[FitRecord, Clusters | None]:
         **picked(covariance, "n_clusters withheld"),
     )
     clusters = state["clusters"] and Clusters(**picked(state["clusters"], _CLUSTERS))
-    return record, clusters
+    return Fit(read_model(state, functions), record, clusters)

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 from moestat._design.design import Design, Part
 from moestat._design.expression import Expression
 from moestat._design.factor import Factor
+from moestat._design.model import Model
 from moestat._design.request import ArrayColumns
 from moestat._design.spec import Rows, Spec
 from moestat._likelihood.basis import Basis
@@ -108,12 +109,12 @@ def _read_rows(state: State, spec: Spec) -> Rows:
     return Rows(sample=sample, **picked(state, _ROWS))
 
 
-def write_model(spec: Spec, rows: Rows | None, n_experts: int) -> State:
-    specification = _write_specification(spec) | {"n_experts": n_experts}
-    return {"specification": specification, "rows": rows and _write_rows(rows)}
+def write_model(model: Model) -> State:
+    specification = _write_specification(model.spec) | {"n_experts": model.n_experts}
+    return {"specification": specification, "rows": model.data and _write_rows(model.data)}
 
 
-def read_model(state: State, functions: Functions) -> tuple[Spec, Rows | None, int]:
+def read_model(state: State, functions: Functions) -> Model:
     spec = _read_specification(state["specification"], functions)
     rows = state["rows"] and _read_rows(state["rows"], spec)
-    return spec, rows, state["specification"]["n_experts"]
+    return Model(spec, rows, state["specification"]["n_experts"])

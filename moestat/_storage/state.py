@@ -1,65 +1,78 @@
-"""Each kind of object as its saved state, and back."""
+"""Each kind of plain data as its saved state, and back."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import moestat
-from moestat._storage.fit_state import read_record, write_record
-from moestat._storage.model_state import Functions, State, read_model, write_model
+from moestat._design.measure import Measure
+from moestat._design.model import Model
+from moestat._fitting.fit import Fit
+from moestat._inference.bootstrap import Draws, RatioTest
+from moestat._inference.margins import Effects
+from moestat._inference.prediction import Predicted
+from moestat._selection.choose import Choice
+from moestat._selection.tree import Tree
+from moestat._simulation.study import Replications
+from moestat._storage.fit_state import read_fit, write_fit
+from moestat._storage.model_state import Functions, State, named, picked, read_model, write_model
+
+
+class _Kind(NamedTuple):
+    holds: type
+    write: Callable[[Any], State]
+    read: Callable[[State, Functions], Any]
+
+
+def _tables(holds: type, keys: str) -> _Kind:
+    return _Kind(holds, lambda plain: named(plain, keys), lambda s, _: holds(**picked(s, keys)))
+
+
+_LABELS = ("classes", "gate_columns", "expert_columns")
+
+
+def _write_measure(measure: Measure) -> State:
+    labels = {key: getattr(measure, f"given_{key}") for key in _LABELS}
+    return named(measure, "gate experts") | labels
+
+
+def _read_measure(state: State, functions: Functions) -> Measure:
+    labels = {f"given_{key}": state[key] for key in _LABELS}
+    return Measure(**picked(state, "gate experts"), **labels)
+
+
+def _write_tree(tree: Tree) -> State:
+    return {"top": _write_measure(tree.top), "to_user": tree.to_user}
+
+
+def _read_tree(state: State, functions: Functions) -> Tree:
+    return Tree(_read_measure(state["top"], functions), state["to_user"])
+
+
+def _write_choice(choice: Choice) -> State:
+    return {"results": write_fit(choice.fit)} | named(choice, "criterion table path")
+
+
+def _read_choice(state: State, functions: Functions) -> Choice:
+    return Choice(read_fit(state["results"], functions), **picked(state, "criterion table path"))
+
 
 _KINDS = {
-    "model": moestat.SGMLMoE,
-    "results": moestat.SGMLMoEResults,
-    "measure": moestat.MixingMeasure,
-    "dendrogram": moestat.Dendrogram,
-    "selection": moestat.Selection,
-    "margins": moestat.MarginalEffects,
-    "prediction": moestat.Prediction,
-    "bootstrap": moestat.BootstrapResults,
-    "lrtest": moestat.LikelihoodRatioTest,
-    "study": moestat.Study,
+    "model": _Kind(Model, write_model, read_model),
+    "results": _Kind(Fit, write_fit, read_fit),
+    "measure": _Kind(Measure, _write_measure, _read_measure),
+    "dendrogram": _Kind(Tree, _write_tree, _read_tree),
+    "selection": _Kind(Choice, _write_choice, _read_choice),
+    "margins": _tables(Effects, "margeff margeff_se where notes"),
+    "prediction": _tables(Predicted, "predicted se"),
+    "bootstrap": _tables(Draws, "params draws shares scheme n_draws n_penalised failures"),
+    "lrtest": _tables(RatioTest, "n_experts statistic draws n_draws failures"),
+    "study": _tables(Replications, "frame failures warnings"),
 }
-_MEASURE = ("gate", "experts", "gate_columns", "expert_columns", "classes")
 
 
-def _key(name: str) -> str:
-    return "scheme" if name == "kind" else name.lstrip("_")
-
-
-def _write(kind: str, value: Any) -> State:
-    if kind == "model":
-        return write_model(value._spec, value._data, value.n_experts)
-    if kind == "results":
-        return _write("model", value.model) | write_record(value._fit, value._clusters)
-    if kind == "measure":
-        return dict(zip(_MEASURE, (*value._atoms, *value._names, value._classes), strict=True))
-    state = {_key(name): getattr(value, name) for name in value._saved}
-    if kind == "dendrogram":
-        state["top"] = _write("measure", state["top"])
-    if kind == "selection":
-        state["results"] = _write("results", state["results"])
-    return state
-
-
-def _read(kind: str, state: State, functions: Functions) -> Any:
-    made: Any = _KINDS[kind]
-    if kind == "model":
-        values: Any = read_model(state, functions)
-    elif kind == "results":
-        values = _read("model", state, functions), *read_record(state)
-    elif kind == "measure":
-        parts = tuple(state[key] for key in _MEASURE)
-        values = parts[:2], parts[4], parts[2:4]
-    else:
-        values = [state[_key(name)] for name in made._saved]
-    if kind in ("dendrogram", "selection"):
-        values[0] = _read("measure" if kind == "dendrogram" else "results", values[0], functions)
-    return made._of(**dict(zip(made._saved, values, strict=True)))
-
-
-def to_state(value: Any) -> State:
-    kind = next(kind for kind, made in _KINDS.items() if isinstance(value, made))
-    return _write(kind, value) | {"kind": kind}
+def to_state(plain: Any) -> State:
+    name = next(name for name, kind in _KINDS.items() if isinstance(plain, kind.holds))
+    return _KINDS[name].write(plain) | {"kind": name}
 
 
 def from_state(state: State, functions: Functions) -> Any:
-    return _read(state["kind"], state, functions)
+    return _KINDS[state["kind"]].read(state, functions)

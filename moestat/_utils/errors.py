@@ -1,7 +1,7 @@
 """The package's errors and warnings."""
 
+import inspect
 import os
-import sys
 import warnings
 
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -50,7 +50,7 @@ class FailedRunWarning(MoestatWarning):
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the first line outside this package."""
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(package):
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -29,7 +29,7 @@ def test_bootstrap_errors_agree_with_the_information(kind, options):
 def test_alignment_undoes_a_relabelling(data):
     with quiet():
         res = fit(data, n_experts=3, **SMALL)
-    sample, theta = res.model._data.sample, res._fit.theta
+    sample, theta = res._plain.model.data.sample, res._plain.record.theta
     shuffled = sample.layout(3).reorder(theta, [2, 0, 1])
     assert_allclose(aligned(sample, shuffled, theta), theta, atol=1e-12)
 

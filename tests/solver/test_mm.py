@@ -50,9 +50,9 @@ def test_one_plain_step_is_the_papers(case, alpha):
 @given(cases(), ALPHAS, st.booleans(), st.sampled_from([1e-3, 0.3, 10.0]))
 def test_the_surrogate_touches_and_minorises_the_objective(case, alpha, tight, distance):
     model = case.model
-    objective = Objective(model._data.sample, case.k, alpha)
+    objective = Objective(model._plain.data.sample, case.k, alpha)
     surrogate = Surrogate(objective, None if tight else case.reference)
-    point, grams = surrogate.at(model._theta(case.params))
+    point, grams = surrogate.at(model._params(case.params))
     truth = case.loglikeobs(case.params).sum() - case.penalty(case.params, alpha)
     assert_allclose(point.value, truth, rtol=1e-10)
 

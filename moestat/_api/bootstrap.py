@@ -1,0 +1,105 @@
+"""The outcomes of the two bootstraps."""
+
+import pandas as pd
+
+from moestat._api.handle import Field, Handle, P
+from moestat._inference.bootstrap import Draws, RatioTest
+from moestat._report.inference import summarise_draws, summarise_ratio_test
+from moestat._report.tables import Summary
+from moestat._utils.arguments import public
+from moestat._utils.typing import Array
+
+
+class _Draws(Handle[P]):
+    n_draws = Field[int]()
+    failures = Field[dict[str, int]]()
+
+    @property
+    def n_failed(self) -> int:
+        """The number of draws that were left out."""
+        return sum(self.failures.values())
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def summary(self) -> Summary:
+        raise NotImplementedError
+
+
+class BootstrapResults(_Draws[Draws], holds=Draws):
+    """Refits on bootstrap samples, from `SGMLMoEResults.bootstrap`.
+
+    Attributes
+    ----------
+    params : Series
+        The original estimates.
+    draws, shares : DataFrame
+        The parameters and expert shares of each draw that succeeded, aligned to the fit.
+    kind : str
+        ``"parametric"``, ``"rows"`` or ``"groups"``.
+    n_draws : int
+        The number of draws made, failures included.
+    n_penalised : int
+        How many draws separated and fell back on the ridge, where the fit did not.
+    failures : dict
+        The number of failed draws, by reason.
+    """
+
+    params = Field[pd.Series]()
+    draws = Field[pd.DataFrame]()
+    shares = Field[pd.DataFrame]()
+    n_penalised = Field[int]()
+
+    @property
+    def kind(self) -> str:
+        return self._plain.scheme
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard deviation of the draws."""
+        return self._plain.errors
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of the draws."""
+        return self.draws.cov()
+
+    @public
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Percentile intervals, in the columns 0 and 1."""
+        return self._plain.intervals(alpha)
+
+    @public
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The estimates with their bootstrap bias, errors and percentile intervals."""
+        return summarise_draws(self._plain, alpha)
+
+
+class LikelihoodRatioTest(_Draws[RatioTest], holds=RatioTest):
+    """A test of K experts against K + 1, from `SGMLMoEResults.bootstrap_lrtest`.
+
+    Attributes
+    ----------
+    n_experts : int
+        K, the number of experts under the null.
+    statistic : float
+        Twice the gain in log-likelihood on the data.
+    draws : ndarray
+        The statistic on each simulated sample that succeeded.
+    n_draws : int
+        The number of samples, failures included.
+    failures : dict
+        The number of failed draws, by reason.
+    """
+
+    n_experts = Field[int]()
+    statistic = Field[float]()
+    draws = Field[Array]()
+
+    @property
+    def pvalue(self) -> float:
+        """``(1 + draws at or above the statistic) / (1 + draws)``."""
+        return self._plain.pvalue
+
+    def summary(self) -> Summary:
+        """The test as a table to print or export."""
+        return summarise_ratio_test(self._plain)

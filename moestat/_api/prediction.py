@@ -1,0 +1,44 @@
+"""Predicted probabilities with their errors."""
+
+import numpy as np
+import pandas as pd
+
+from moestat._api.handle import Field, Handle
+from moestat._inference.intervals import probability_interval
+from moestat._inference.prediction import Predicted
+from moestat._utils.arguments import public
+
+
+class Prediction(Handle[Predicted], holds=Predicted):
+    """Class probabilities with delta-method errors, from `SGMLMoEResults.get_prediction`.
+
+    Attributes
+    ----------
+    predicted, se : DataFrame
+        A row per observation and a column per class.
+    """
+
+    predicted = Field[pd.DataFrame]()
+    se = Field[pd.DataFrame]()
+
+    def __init__(self, predicted: pd.DataFrame, se: pd.DataFrame) -> None:
+        self._plain = Predicted(predicted, se)
+
+    @public
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Limits inside [0, 1], under the columns ``("lower" or "upper", class)``."""
+        limits = probability_interval(self.predicted.to_numpy(), self.se.to_numpy(), alpha)
+        frames = [pd.DataFrame(each, self.se.index, self.se.columns) for each in limits]
+        return pd.concat(frames, axis=1, keys=["lower", "upper"])
+
+    @public
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A row per observation and class: ``predicted``, ``se``, ``ci_lower``, ``ci_upper``."""
+        values, errors = self.predicted.to_numpy().ravel(), self.se.to_numpy().ravel()
+        low, high = probability_interval(values, errors, alpha)
+        rows, classes = self.se.index, self.se.columns
+        frame = pd.DataFrame(
+            {"predicted": values, "se": errors, "ci_lower": low, "ci_upper": high},
+            index=rows.repeat(len(classes)),
+        )
+        return frame.set_index(classes[np.tile(np.arange(len(classes)), len(rows))], append=True)

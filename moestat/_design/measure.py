@@ -1,0 +1,158 @@
+"""A mixing measure with its labels, and the matching of one measure to another."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from moestat._design.measure_rows import normal_covariates, read_design
+from moestat._design.request import has_names
+from moestat._design.spec import expert_names, unique_names
+from moestat._likelihood.predict import predict
+from moestat._measure import atoms
+from moestat._utils.errors import InputError
+from moestat._utils.typing import Array
+
+
+def _coefficients(values: Any, name: str, shape: str) -> Array:
+    try:
+        array = np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be an array of numbers with shape {shape}.") from None
+    if array.ndim != shape.count(",") + 1 or not array.size:
+        raise InputError(f"{name} must have shape {shape}; got {array.shape}.")
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} must be finite; it holds NaN or infinity.")
+    return array
+
+
+def _labels(given: Iterable[Any] | None, size: int, name: str) -> tuple[Any, ...] | None:
+    labels = None if given is None else tuple(given)
+    if labels is not None and len(labels) != size:
+        raise InputError(f"{name} must have {size} entries; got {len(labels)}.")
+    return labels
+
+
+def _default_names(size: int) -> tuple[str, ...]:
+    return ("Intercept", *(f"x{j}" for j in range(1, size)))
+
+
+@dataclass(frozen=True, eq=False)
+class Measure:
+    """Canonical atoms, (K, p_gate) and (K, M, p). A label that was not given is None."""
+
+    gate: Array
+    experts: Array
+    given_classes: tuple[Any, ...] | None = None
+    given_gate_columns: tuple[str, ...] | None = None
+    given_expert_columns: tuple[str, ...] | None = None
+
+    @property
+    def atoms(self) -> tuple[Array, Array]:
+        return self.gate, self.experts
+
+    @property
+    def n_experts(self) -> int:
+        return len(self.gate)
+
+    @property
+    def weights(self) -> Array:
+        return np.exp(self.gate[:, 0])
+
+    @property
+    def classes(self) -> tuple[Any, ...]:
+        return self.given_classes or tuple(range(self.experts.shape[1]))
+
+    @property
+    def gate_columns(self) -> tuple[str, ...]:
+        return self.given_gate_columns or _default_names(self.gate.shape[1])
+
+    @property
+    def expert_columns(self) -> tuple[str, ...]:
+        return self.given_expert_columns or _default_names(self.experts.shape[2])
+
+    def with_atoms(self, gate: Array, experts: Array) -> "Measure":
+        """Other atoms, in any gauge, under the same labels."""
+        gate, experts = atoms.canonical(gate, experts)
+        return replace(self, gate=gate, experts=experts)
+
+    def to_frame(self) -> pd.DataFrame:
+        names = ["weight", *(f"gate.{name}" for name in self.gate_columns[1:])]
+        names += [f"{label}.{name}" for label in self.classes[1:] for name in self.expert_columns]
+        return pd.DataFrame(
+            np.column_stack([self.weights, atoms.locations(*self.atoms)]),
+            index=expert_names(self.n_experts),
+            columns=unique_names(names),
+        )
+
+    def normal_rows(self, nobs: int, rng: np.random.Generator) -> pd.DataFrame:
+        return normal_covariates([*self.expert_columns, *self.gate_columns[1:]], nobs, rng)
+
+    def designs(self, exog: Any, exog_gate: Any) -> tuple[Array, Array]:
+        x = read_design(exog, self.expert_columns, "exog")
+        if exog_gate is not None:
+            z = read_design(exog_gate, self.gate_columns, "exog_gate")
+        elif len(self.gate_columns) == 1:
+            z = np.ones((1, x.shape[1]))
+        elif set(self.gate_columns) <= set(self.expert_columns):
+            z = x[[self.expert_columns.index(name) for name in self.gate_columns]]
+        elif has_names(exog):
+            z = read_design(exog, self.gate_columns, "exog")
+        else:
+            raise InputError("This measure's gate has columns of its own: pass exog_gate= too.")
+        if z.shape[1] != x.shape[1]:
+            raise InputError(f"exog_gate has {z.shape[1]} rows, but exog has {x.shape[1]}.")
+        if (np.abs(z[0] - 1) > 0).any():
+            raise InputError("The gate's first column must be the constant, 1.")
+        return z, x
+
+    def predict(self, z: Array, x: Array) -> Array:
+        """Class probabilities, (M, n)."""
+        return predict(*self.atoms, z, x)
+
+    def comparable(self, other: "Measure") -> "Measure":
+        """``other`` with its classes and columns in our order."""
+        shapes = [(m.gate.shape[1], *m.experts.shape[1:]) for m in (self, other)]
+        if shapes[0] != shapes[1]:
+            raise InputError(
+                "The measures have different shapes: (gate columns, classes, expert columns) "
+                f"is {shapes[0]} for one and {shapes[1]} for the other. Only their numbers of "
+                "experts may differ."
+            )
+        gate, experts = other.atoms
+        labels = [
+            (m.given_gate_columns, m.given_expert_columns, m.given_classes) for m in (self, other)
+        ]
+        # Labels are matched where both sides have the same ones; otherwise order counts.
+        orders: list[Any] = [
+            [b.index(name) for name in a] if a and b and set(a) == set(b) else slice(None)
+            for a, b in zip(*labels, strict=True)
+        ]
+        return self.with_atoms(gate[:, orders[0]], experts[..., orders[1]][:, orders[2]])
+
+
+def read_measure(
+    gate: Any,
+    experts: Any,
+    classes: Iterable[Any] | None,
+    gate_columns: Iterable[str] | None,
+    expert_columns: Iterable[str] | None,
+) -> Measure:
+    """A measure from coefficients in any gauge, checked."""
+    gate = _coefficients(gate, "gate", "(experts, columns)")
+    experts = _coefficients(experts, "experts", "(experts, classes, columns)")
+    if len(gate) != len(experts):
+        raise InputError(
+            f"gate has {len(gate)} rows and experts has {len(experts)}; each needs one "
+            "per expert, the reference expert included."
+        )
+    if experts.shape[1] < 2:
+        raise InputError("experts needs a row for every class, the reference class included.")
+    return Measure(
+        *atoms.canonical(gate, experts),
+        _labels(classes, experts.shape[1], "classes"),
+        _labels(gate_columns, gate.shape[1], "gate_columns"),
+        _labels(expert_columns, experts.shape[2], "expert_columns"),
+    )

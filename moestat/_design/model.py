@@ -1,0 +1,94 @@
+"""A model before it is fitted: its specification, its rows and its number of experts."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from moestat._design.limits import check_size
+from moestat._design.measure import Measure, read_measure
+from moestat._design.spec import Rows, Spec
+from moestat._design.table import Table
+from moestat._likelihood.coordinates import Coordinates
+from moestat._likelihood.layout import Layout
+from moestat._utils.arguments import listing
+from moestat._utils.errors import InputError
+from moestat._utils.typing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    spec: Spec
+    data: Rows | None
+    n_experts: int
+    table: Table | None = None  # the user's frame, for columns named later; never saved
+
+    def rows(self, what: str) -> Rows:
+        """The fitting rows, which ``what`` needs."""
+        if self.data is None:
+            raise InputError(
+                f"{what} needs the fitting rows, which remove_data() took away. "
+                "Use results that were saved with their data, or fit again."
+            )
+        return self.data
+
+    def without_rows(self) -> "Model":
+        return replace(self, data=None, table=None)
+
+    def resized(self, n_experts: int) -> "Model":
+        model = replace(self, n_experts=n_experts)
+        check_size(model.layout.size, f"With {n_experts} experts, the model")
+        return model
+
+    @cached_property
+    def layout(self) -> Layout:
+        spec = self.spec
+        return Layout(
+            self.n_experts, len(spec.classes), len(spec.gate.names), len(spec.experts.names)
+        )
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        spec = self.spec
+        return Coordinates(self.layout, spec.gate_basis, spec.expert_basis, spec.reference)
+
+    @cached_property
+    def param_names(self) -> list[str]:
+        return self.spec.param_names(self.n_experts)
+
+    def read_params(self, params: Any, what: str = "params") -> Array:
+        """The solver's parameters from a flat vector, a labelled one, or a measure."""
+        layout, names = self.layout, self.param_names
+        if isinstance(params, Measure):
+            own = self.measure(np.zeros(layout.size))
+            if params.n_experts != layout.n_experts:
+                raise InputError(
+                    f"{what} has {params.n_experts} experts, but the model has {layout.n_experts}."
+                )
+            return self.coordinates.from_units(*own.comparable(params).atoms)
+        if isinstance(params, pd.Series) and any(isinstance(n, str) for n in params.index):
+            if set(params.index) != set(names):
+                odd = [name for name in params.index if name not in names] or names
+                raise InputError(
+                    f"{what} is labelled differently from this model's parameters (see "
+                    f"{listing(odd, 3)}). Pass .to_numpy() to match by position."
+                )
+            params = params[names]
+        try:
+            vector = np.asarray(params, dtype=float)
+        except (TypeError, ValueError):
+            raise InputError(f"{what} must be a vector of numbers or a MixingMeasure.") from None
+        if vector.shape != (layout.size,) or not np.isfinite(vector).all():
+            raise InputError(
+                f"{what} must be {layout.size} finite numbers, in the order of "
+                f"model.param_names; got shape {vector.shape}"
+                f"{'' if np.isfinite(vector).all() else ' with NaN or infinity'}."
+            )
+        return self.coordinates.from_user(vector)
+
+    def measure(self, theta: Array, standardised: bool = False) -> Measure:
+        gate, experts = self.coordinates.in_units(theta, standardised)
+        spec = self.spec
+        return read_measure(gate, experts, spec.classes, spec.gate.names, spec.experts.names)

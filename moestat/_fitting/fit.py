@@ -1,0 +1,102 @@
+"""A fitted model as plain data: what selection, inference, simulation and reports take."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from moestat._design.clusters import Clusters
+from moestat._design.measure import Measure
+from moestat._design.model import Model
+from moestat._design.spec import Spec
+from moestat._fitting.estimate import estimate_from
+from moestat._fitting.record import FitRecord, FitTask
+from moestat._fitting.search import Mapper
+from moestat._likelihood import criteria
+from moestat._optimize.objective import Callback
+from moestat._utils.errors import InputError
+from moestat._utils.typing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    model: Model
+    record: FitRecord
+    clusters: Clusters | None
+
+    @property
+    def spec(self) -> Spec:
+        return self.model.spec
+
+    @property
+    def n_experts(self) -> int:
+        return self.model.n_experts
+
+    @property
+    def n_params(self) -> int:
+        return self.model.layout.size
+
+    @property
+    def is_merged(self) -> bool:
+        """Are these barycentres, which were never maximised?"""
+        return self.record.withheld == "merged"
+
+    @cached_property
+    def coefficients(self) -> Array:
+        """The estimates in the user's units, in the order of ``model.param_names``."""
+        return self.model.coordinates.to_user(self.record.theta)
+
+    def gradients(self, combinations: Array | None = None) -> Array:
+        """Combinations of `coefficients`, by default each alone, as the covariance takes them."""
+        rows = np.eye(len(self.coefficients)) if combinations is None else combinations
+        return self.model.coordinates.gradient_from_user(rows)
+
+    @cached_property
+    def errors(self) -> Array:
+        return self.record.covariance.errors(self.gradients())
+
+    @property
+    def criteria(self) -> dict[str, float]:
+        return criteria.information_criteria(self.record.tally, self.n_params, self.spec.n_units)
+
+    @property
+    def llnull(self) -> float:
+        return criteria.null_loglike(self.spec.class_totals)
+
+    @property
+    def prsquared(self) -> float:
+        return 1 - self.record.tally.llf / self.llnull
+
+    @property
+    def relative_entropy(self) -> float:
+        most = self.spec.n_units * np.log(self.n_experts)
+        return float(1 - self.record.tally.entropy / most) if most else 1.0
+
+    def measure(self, standardised: bool = False) -> Measure:
+        return self.model.measure(self.record.theta, standardised)
+
+    def without_rows(self) -> "Fit":
+        return Fit(self.model.without_rows(), self.record, None)
+
+    def task(self, rng: np.random.Generator) -> FitTask:
+        """A task for further fits like this one, by the default method."""
+        record = self.record
+        settings = replace(record.settings.by_default_method(), maxiter=None)
+        sample = self.model.rows("Merging").sample
+        return FitTask(sample, self.spec.n_patterns, settings, record.cov_type, self.clusters, rng)
+
+    def with_record(self, record: FitRecord) -> "Fit":
+        """Another fit of the same rows, at any number of experts."""
+        return Fit(self.model.resized(len(record.tally.shares)), record, self.clusters)
+
+
+def fit_model(model: Model, task: FitTask, start: Any, callback: Callback, mapper: Mapper) -> Fit:
+    """Search from the data or, given the user's ``start``, make one run from there."""
+    if start is None:
+        return Fit(model, task(model.n_experts, callback, mapper), task.clusters)
+    start = model.read_params(start, "start_params")
+    if not np.abs(start).max() < 1e100:
+        raise InputError("start_params is too large to compute with. Start nearer zero.")
+    found = estimate_from(task.sample, start, task.settings, callback)
+    return Fit(model, task.record(found), task.clusters)

@@ -1,0 +1,70 @@
+"""The chain of merges of a labelled measure: the paper's dendrogram."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from moestat._design.measure import Measure
+from moestat._design.spec import expert_names
+from moestat._fitting.fit import Fit
+from moestat._measure import atoms
+from moestat._utils.arguments import check_count
+from moestat._utils.errors import InputError
+from moestat._utils.typing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Tree:
+    """``top`` is in the coordinates of the merging, and ``to_user`` leads back from them."""
+
+    top: Measure
+    to_user: tuple[Array, Array] | None = None
+
+    @classmethod
+    def of(cls, fit: Fit, standardize: bool) -> "Tree":
+        if not standardize:
+            return cls(fit.measure())
+        bases = fit.spec.gate_basis, fit.spec.expert_basis
+        return cls(fit.measure(True), (bases[0].standard_to_user, bases[1].standard_to_user))
+
+    @cached_property
+    def _chain(self) -> tuple[list[atoms.Merge], list[tuple[Array, Array]]]:
+        return atoms.merge_chain(*self.top.atoms)
+
+    @property
+    def merges(self) -> list[atoms.Merge]:
+        return self._chain[0]
+
+    def level(self, n_experts: Any) -> tuple[Array, Array]:
+        """The atoms, in the coordinates of the merging."""
+        top = self.top.n_experts
+        if check_count("The number of experts", n_experts) > top:
+            raise InputError(
+                f"Merging gives 1 to {top} experts here, not {n_experts}. For more, fit a "
+                "larger model."
+            )
+        return self._chain[1][top - n_experts]
+
+    def measure(self, n_experts: int) -> Measure:
+        """The atoms, in the user's units."""
+        gate, experts = self.level(n_experts)
+        if self.to_user is not None:
+            gate, experts = gate @ self.to_user[0].T, experts @ self.to_user[1].T
+        return self.top.with_atoms(gate, experts)
+
+    @property
+    def heights(self) -> pd.Series:
+        heights = [merge.height for merge in reversed(self.merges)]
+        index = pd.RangeIndex(2, self.top.n_experts + 1, name="n_experts")
+        return pd.Series(heights, index, dtype=float, name="height")
+
+    @property
+    def linkage(self) -> Array:
+        return atoms.linkage(self.merges)
+
+    def dissimilarity(self, n_experts: int) -> pd.DataFrame:
+        matrix = atoms.dissimilarities(*self.level(n_experts))
+        names = expert_names(len(matrix))
+        return pd.DataFrame(matrix, index=names, columns=names)

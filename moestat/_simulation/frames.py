@@ -1,0 +1,61 @@
+"""Data sets drawn from a mixing measure or from a fit."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from moestat._design.measure import Measure
+from moestat._design.measure_rows import is_constant
+from moestat._design.spec import label_index
+from moestat._fitting.fit import Fit
+from moestat._likelihood.sample import Sample
+from moestat._simulation.responses import choose, draw_responses
+from moestat._utils.arguments import check_count
+from moestat._utils.errors import InputError
+
+
+def simulate_measure(
+    measure: Measure, nobs: int | None, exog: Any, exog_gate: Any, rng: np.random.Generator
+) -> pd.DataFrame:
+    if exog is None:
+        exog = measure.normal_rows(check_count("nobs", nobs), rng)
+    z, x = measure.designs(exog, exog_gate)
+    if nobs is not None and nobs != x.shape[1]:
+        raise InputError(f"nobs is {nobs}, but exog has {x.shape[1]} rows. Leave nobs out.")
+    if np.isnan(x).any() or np.isnan(z).any():
+        raise InputError("The covariates hold missing values. Drop those rows first.")
+    columns = dict(zip(measure.expert_columns, x, strict=True))
+    for name, column in zip(measure.gate_columns[1:], z[1:], strict=True):
+        shared = np.array_equal(columns.get(name, column), column)
+        columns[name if shared else f"gate_{name}"] = column
+    frame = pd.DataFrame(
+        {name: column for name, column in columns.items() if not is_constant(name)},
+        index=exog.index if isinstance(exog, pd.DataFrame) else pd.RangeIndex(x.shape[1]),
+    )
+    codes = choose(measure.predict(z, x), rng)
+    frame["y" if "y" not in frame else "y_"] = label_index(measure.classes)[codes].array
+    return frame
+
+
+def check_whole_weights(sample: Sample, what: str) -> None:
+    if sample.weights is not None and (sample.weights % 1).any():
+        raise InputError(f"{what} draws whole observations, so freq_weights must be whole numbers.")
+
+
+def simulate_fit(fit: Fit, rng: np.random.Generator) -> pd.DataFrame:
+    """The fitting rows with a new response, and the groups and weights to refit with."""
+    spec, rows = fit.spec, fit.model.rows("simulate()")
+    check_whole_weights(rows.sample, "simulate()")
+    positions, codes, weights = draw_responses(rows.sample, fit.record.theta, rng)
+    if rows.order is not None:
+        positions = rows.order[positions]
+    order = np.argsort(positions, kind="stable")
+    positions = positions[order]
+    columns = {name: rows.columns[name].array[positions] for name in spec.variables}
+    if rows.groups is not None:
+        columns[spec.groups_name or "group"] = rows.groups.array[positions]
+    if weights is not None:
+        columns[spec.weights_name or "freq_weights"] = weights[order]
+    columns[spec.response_name] = pd.Categorical.from_codes(codes[order], label_index(spec.classes))
+    return pd.DataFrame(columns, index=rows.index[positions])
