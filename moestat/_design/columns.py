@@ -99,7 +99,11 @@ def factorize(values: Any) -> tuple[Array, tuple[Any, ...]]:
 
 
 def recode(codes: Array, labels: Iterable[Any], levels: tuple[Any, ...], what: str) -> Array:
-    """Codes against ``labels`` as codes against ``levels``, which must hold them all."""
+    """Codes against ``labels`` as codes against ``levels``, which must hold them all.
+
+    patsy's ``categorical_to_int`` loops over rows in Python, and refuses a categorical
+    column whose categories are not exactly the levels, as those of a few new rows seldom are.
+    """
     position = {level: i for i, level in enumerate(levels)}
     labels = list(labels)
     unseen = [label for label in labels if label not in position]

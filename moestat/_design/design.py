@@ -1,4 +1,9 @@
-"""A design: which products of factors make its columns. patsy chooses the coding."""
+"""A design: which products of factors make its columns. patsy chooses the coding.
+
+The products are formed here, not by ``build_design_matrices``, which takes raw data and an
+unpicklable ``DesignInfo``. Starting from the factors' values lets the gate and the experts
+share them, and lets a marginal effect put a factor's derivative in its place.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -163,7 +168,7 @@ def code_terms(
 
 
 def plain_design(terms: Sequence[Term], constant: str) -> Design:
-    """The design of an array: its columns as they stand, in their order."""
+    """The design of an array: its columns in their order, where patsy would sort terms."""
     names = tuple(term[0] if term else constant for term in terms)
     pairs = zip(names, terms, strict=True)
     return Design(tuple(Part(name, term, (None,) * len(term), 1) for name, term in pairs), names)

@@ -1,4 +1,10 @@
-"""One Python expression of a formula: the names it uses, and its value on some rows."""
+"""One Python expression of a formula: the names it uses, and its value on some rows.
+
+This stands where patsy has ``EvalFactor``, which cannot be pickled and does not tell
+columns from the caller's other names, as dropping rows and marginal effects need. It also
+refuses lambdas and comprehensions, and lets ``patsy.center(x)``, being a dotted name,
+learn afresh from every new set of rows.
+"""
 
 import ast
 import builtins
@@ -123,7 +129,7 @@ def _called_names(tree: ast.AST) -> set[str]:
 
 
 def _used_names(tree: ast.AST) -> tuple[list[str], list[str]]:
-    """The free names, and the names written as ``Q("...")``."""
+    """The free names, and the names written as ``Q("...")``, which patsy finds only on use."""
     nodes = list(ast.walk(tree))
     names = [node for node in nodes if isinstance(node, ast.Name)]
     bound = {node.id for node in names if isinstance(node.ctx, ast.Store)}

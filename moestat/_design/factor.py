@@ -1,4 +1,8 @@
-"""A factor of a formula: an expression, with what the fitting data showed it to be."""
+"""A factor of a formula: an expression, with what the fitting data showed it to be.
+
+This stands where patsy has ``FactorInfo``, which cannot be pickled, and
+``CategoricalSniffer``, which keeps levels that no row has and so makes a singular design.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -64,7 +68,7 @@ def _called(expression: Expression) -> str:
 
 def _unboxed(value: Any, expression: Expression, columns: Columns) -> tuple[Any, Any]:
     """The value as a plain Series or a 2-d array, and its ``C(...)`` box if it had one."""
-    box = None
+    box = None  # known by its attributes, as its class is private to patsy
     if all(hasattr(value, name) for name in ("data", "contrast", "levels")) and not isinstance(
         value, pd.Series | pd.DataFrame
     ):

@@ -1,4 +1,8 @@
-"""Whatever the user calls a table, read column by column and never changed."""
+"""Whatever the user calls a table, read column by column and never changed.
+
+patsy takes whatever ``data[name]`` gives, so it cannot list the columns in a message or
+check an outside array against the rows.
+"""
 
 from collections.abc import Collection, Mapping
 from typing import Any
