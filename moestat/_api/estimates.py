@@ -295,7 +295,7 @@ class Estimates(Handle[Fit], LikelihoodModelResults):
         return {
             "optimizer": settings.method,
             "accelerate": settings.accelerate,
-            "alpha": "auto" if settings.alpha is None else settings.alpha,
+            "alpha": settings.alpha,
             "n_starts": len(self._record.starts),
             "maxiter": settings.steps,
             "tol": settings.tol,

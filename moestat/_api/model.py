@@ -23,7 +23,8 @@ from moestat._fitting.options import read_task
 from moestat._inference.prediction import predict_rows
 from moestat._likelihood import passes
 from moestat._likelihood.information import information
-from moestat._likelihood.sample import weigh
+from moestat._likelihood.layout import Params
+from moestat._likelihood.products import weigh
 from moestat._report.notes import warn_about
 from moestat._selection.choose import CRITERIA, choose_by_sweep
 from moestat._utils.arguments import check_choice, check_count, check_flag, check_keywords, public
@@ -243,10 +244,10 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
         return self._built("gate")
 
     def __repr__(self) -> str:
-        what = repr(self.formula) if self.formula else f"{self._plain.layout.p} columns"
+        what = repr(self.formula) if self.formula else f"{len(self._spec.experts.names)} columns"
         return f"SGMLMoE({what}, n_experts={self.n_experts}, nobs={self.nobs})"
 
-    def _params(self, params: Any) -> Array:
+    def _params(self, params: Any) -> Params:
         return self._plain.read_params(plain_or_same(params))
 
     @public

@@ -98,7 +98,7 @@ class SGMLMoEResults(Estimates, holds=Fit):
         """
         fit = self._plain
         return prediction.predict_rows(
-            fit.model, fit.record.theta, exog, which, exog_gate, endog, groups
+            fit.model, fit.record.params, exog, which, exog_gate, endog, groups
         )
 
     @public

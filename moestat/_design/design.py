@@ -15,7 +15,7 @@ import patsy
 
 from moestat._design.factor import Factor
 from moestat._design.limits import check_size
-from moestat._likelihood.passes import row_products
+from moestat._likelihood.products import row_products
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array
 

@@ -10,6 +10,10 @@ import pandas as pd
 from moestat._design.measure_rows import normal_covariates, read_design
 from moestat._design.request import has_names
 from moestat._design.spec import expert_names, unique_names
+from moestat._likelihood.basis import Basis
+from moestat._likelihood.coordinates import from_atoms
+from moestat._likelihood.experts import Multinomial
+from moestat._likelihood.layout import Layout
 from moestat._likelihood.predict import predict
 from moestat._measure import atoms
 from moestat._utils.errors import InputError
@@ -110,7 +114,9 @@ class Measure:
 
     def predict(self, z: Array, x: Array) -> Array:
         """Class probabilities, (M, n)."""
-        return predict(*self.atoms, z, x)
+        expert = Multinomial(self.experts.shape[1], Basis.identity(len(x)))
+        layout = Layout(self.n_experts, Basis.identity(len(z)), expert)
+        return predict(from_atoms(layout, *self.atoms), z, x)
 
     def comparable(self, other: "Measure") -> "Measure":
         """``other`` with its classes and columns in our order."""

@@ -11,11 +11,10 @@ from moestat._design.limits import check_size
 from moestat._design.measure import Measure, read_measure
 from moestat._design.spec import Rows, Spec
 from moestat._design.table import Table
-from moestat._likelihood.coordinates import Coordinates
-from moestat._likelihood.layout import Layout
+from moestat._likelihood.coordinates import Coordinates, from_atoms, to_atoms
+from moestat._likelihood.layout import Layout, Params
 from moestat._utils.arguments import listing
 from moestat._utils.errors import InputError
-from moestat._utils.typing import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,30 +43,26 @@ class Model:
 
     @cached_property
     def layout(self) -> Layout:
-        spec = self.spec
-        return Layout(
-            self.n_experts, len(spec.classes), len(spec.gate.names), len(spec.experts.names)
-        )
+        return Layout(self.n_experts, self.spec.gate_basis, self.spec.expert_kind)
 
     @cached_property
     def coordinates(self) -> Coordinates:
-        spec = self.spec
-        return Coordinates(self.layout, spec.gate_basis, spec.expert_basis, spec.reference)
+        return Coordinates(self.layout, self.spec.reference)
 
     @cached_property
     def param_names(self) -> list[str]:
         return self.spec.param_names(self.n_experts)
 
-    def read_params(self, params: Any, what: str = "params") -> Array:
+    def read_params(self, params: Any, what: str = "params") -> Params:
         """The solver's parameters from a flat vector, a labelled one, or a measure."""
         layout, names = self.layout, self.param_names
         if isinstance(params, Measure):
-            own = self.measure(np.zeros(layout.size))
+            own = self.measure(Params(layout, np.zeros(layout.size)))
             if params.n_experts != layout.n_experts:
                 raise InputError(
                     f"{what} has {params.n_experts} experts, but the model has {layout.n_experts}."
                 )
-            return self.coordinates.from_units(*own.comparable(params).atoms)
+            return from_atoms(layout, *own.comparable(params).atoms)
         if isinstance(params, pd.Series) and any(isinstance(n, str) for n in params.index):
             if set(params.index) != set(names):
                 odd = [name for name in params.index if name not in names] or names
@@ -86,9 +81,9 @@ class Model:
                 f"model.param_names; got shape {vector.shape}"
                 f"{'' if np.isfinite(vector).all() else ' with NaN or infinity'}."
             )
-        return self.coordinates.from_user(vector)
+        return Params(layout, self.coordinates.from_user(vector))
 
-    def measure(self, theta: Array, standardised: bool = False) -> Measure:
-        gate, experts = self.coordinates.in_units(theta, standardised)
+    def measure(self, params: Params, standardised: bool = False) -> Measure:
+        gate, experts = to_atoms(params, standardised)
         spec = self.spec
         return read_measure(gate, experts, spec.classes, spec.gate.names, spec.experts.names)

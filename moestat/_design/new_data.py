@@ -167,5 +167,4 @@ def read_sample(
         order, offsets = grouping.order, grouping.offsets
         z, x, codes = z[:, order[offsets[:-1]]], x[:, order], codes[order]
         weights = extras[1].to_numpy()[complete][order] if weighted else None
-    bases = spec.expert_basis, spec.gate_basis
-    return new, Sample(x, z, codes, len(spec.classes), *bases, weights, offsets), order
+    return new, Sample(x, z, codes, spec.expert_kind, spec.gate_basis, weights, offsets), order

@@ -15,7 +15,7 @@ from moestat._design.limits import MAX_PARAMETERS, check_size
 from moestat._design.request import Request
 from moestat._design.spec import Rows, Spec, build
 from moestat._likelihood.basis import Basis, DependentColumns, find_basis
-from moestat._likelihood.layout import Layout
+from moestat._likelihood.experts import Multinomial
 from moestat._likelihood.sample import Sample
 from moestat._utils.arguments import check_choice, check_count, listing, suggestion
 from moestat._utils.errors import InputError, LabelWarning, warn
@@ -234,11 +234,11 @@ def prepare(
     grouping = None if kept.groups is None else Grouping.of(kept.groups)
     gate_terms = _gate_terms(request, n_experts, grouping, values)
     gate, experts = _designs(request, gate_terms, factors, contrasts, values, degree)
-    layout = Layout(n_experts, len(classes), len(gate.names), len(experts.names))
+    p_gate, p = len(gate.names), len(experts.names)
     widest = max([*experts.parts, *gate.parts], key=lambda part: part.width)
     check_size(
-        max(layout.size, layout.p_gate),
-        f"With {n_experts} experts, {len(classes)} classes and {layout.p} columns "
+        max((n_experts - 1) * p_gate + n_experts * (len(classes) - 1) * p, p_gate),
+        f"With {n_experts} experts, {len(classes)} classes and {p} columns "
         f"({widest.width} from {widest.term}), the model",
     )
 
@@ -260,8 +260,7 @@ def prepare(
         x=x,
         z=z,
         codes=codes.astype(np.int16),
-        n_classes=len(classes),
-        expert_basis=expert_basis,
+        expert=Multinomial(len(classes), expert_basis),
         gate_basis=gate_basis,
         weights=weights,
         offsets=None if grouping is None else grouping.offsets,

@@ -14,6 +14,7 @@ from moestat._design.design import Design, Values
 from moestat._design.factor import Factor
 from moestat._design.request import ArrayColumns
 from moestat._likelihood.basis import Basis
+from moestat._likelihood.experts import ExpertKind, Multinomial
 from moestat._likelihood.sample import Sample
 from moestat._utils.typing import Array
 
@@ -78,6 +79,10 @@ class Spec:
     def classes(self) -> tuple[Any, ...]:
         assert self.response.levels is not None
         return self.response.levels
+
+    @cached_property
+    def expert_kind(self) -> ExpertKind:
+        return Multinomial(len(self.classes), self.expert_basis)
 
     @property
     def class_index(self) -> pd.Index:

@@ -6,12 +6,18 @@ import numpy as np
 from scipy.sparse import coo_array
 
 from moestat._design.clusters import Clusters
+from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import unit_scores
-from moestat._likelihood.sample import Sample, weigh
-from moestat._optimize.stationary import noise_level
+from moestat._likelihood.products import weigh
+from moestat._likelihood.sample import Sample
+from moestat._optimize.stationary import noise_level, saddle_level
 from moestat._utils.typing import Array
 
 COV_TYPES = ("nonrobust", "HC0", "opg", "cluster")
+# On the way to infinity the curvature is below this, and gives no usable error.
+_RUNAWAY_CURVATURE = 1e-5
+# The part of a gradient that rounding may put along the unknown directions.
+_LEAK = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +40,7 @@ class Covariance:
         if not self.root.shape[1]:
             return np.zeros(gradients.shape[:-1], dtype=bool)
         leak = np.linalg.norm(gradients @ self.unknown, axis=-1)
-        return leak <= 1e-4 * np.linalg.norm(gradients, axis=-1)
+        return leak <= _LEAK * np.linalg.norm(gradients, axis=-1)
 
     def errors(self, gradients: Array) -> Array:
         errors = np.linalg.norm(gradients @ self.root, axis=-1)
@@ -46,21 +52,25 @@ class Covariance:
         return np.where(known, (left @ self.root) @ (right @ self.root).T, np.nan)
 
 
-def _score_products(sample: Sample, theta: Array) -> Array:
-    total = np.zeros((len(theta), len(theta)))
-    for block, scores in unit_scores(sample, theta):
+def _score_products(sample: Sample, params: Params) -> Array:
+    total = np.zeros((params.layout.size, params.layout.size))
+    for block, scores in unit_scores(sample, params):
         if block.unit_weights is not None:
             scores *= np.sqrt(block.unit_weights)
         total += scores @ scores.T
     return total
 
 
-def _cluster_products(sample: Sample, theta: Array, clusters: Clusters) -> Array:
+def _cluster_products(sample: Sample, params: Params, clusters: Clusters) -> Array:
     # In cluster order, only one cluster is ever unfinished at the end of a block.
     order = np.argsort(clusters.codes, kind="stable")
     codes = clusters.codes[order]
-    total, open_sum, open_code = np.zeros((len(theta), len(theta))), np.zeros(len(theta)), 0
-    for block, scores in unit_scores(sample.take(order), theta):
+    total, open_sum, open_code = (
+        np.zeros((params.layout.size, params.layout.size)),
+        np.zeros(params.layout.size),
+        0,
+    )
+    for block, scores in unit_scores(sample.take(order), params):
         own = codes[block.units] - open_code
         members = coo_array((np.ones(len(own)), (own, np.arange(len(own)))))
         sums = members @ weigh(scores, block.unit_weights).T
@@ -70,36 +80,33 @@ def _cluster_products(sample: Sample, theta: Array, clusters: Clusters) -> Array
     total += np.outer(open_sum, open_sum)
     if clusters.use_correction:
         n, count = sample.row_total, clusters.count
-        total *= count / (count - 1) * (n - 1) / max(n - len(theta), 1)
+        total *= count / (count - 1) * (n - 1) / max(n - params.layout.size, 1)
     return total
 
 
 def covariance(
     sample: Sample,
-    theta: Array,
+    params: Params,
     information: Array,
-    ridge: Array | float,
+    penalty_hessian: Array,
     cov_type: str,
     clusters: Clusters | None,
     unbounded: bool,
 ) -> Covariance | None:
-    """None where the penalised ``information`` shows that ``theta`` is not a maximum.
-
-    On the way to an ``unbounded`` maximum the curvature is tiny rather than zero.
-    """
+    """None where the penalised ``information`` shows that ``params`` is not a maximum."""
     if cov_type == "opg":
-        information = _score_products(sample, theta) + ridge
+        information = _score_products(sample, params) + penalty_hessian
     values, vectors = np.linalg.eigh(information)
-    least = max(noise_level(sample.row_total), 1e-5 if unbounded else 0.0)
-    if values[0] < -max(least, 1e-9 * sample.row_total):
+    least = max(noise_level(sample.row_total), _RUNAWAY_CURVATURE if unbounded else 0.0)
+    if values[0] < -max(least, saddle_level(sample.row_total)):
         return None
     known = values > least
     root = vectors[:, known] / np.sqrt(values[known])
     if cov_type in ("HC0", "cluster") and known.any():
         meat = (
-            _score_products(sample, theta)
+            _score_products(sample, params)
             if clusters is None
-            else _cluster_products(sample, theta, clusters)
+            else _cluster_products(sample, params, clusters)
         )
         spread, axes = np.linalg.eigh(root.T @ meat @ root)
         root = root @ axes * np.sqrt(np.maximum(spread, 0))

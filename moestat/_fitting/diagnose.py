@@ -5,19 +5,24 @@ from itertools import combinations
 
 import numpy as np
 
-from moestat._fitting.search import sprint, thinned
+from moestat._fitting.subsample import Subsample
+from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import Tally, loglike
 from moestat._likelihood.predict import predict
 from moestat._likelihood.sample import Sample
 from moestat._measure.voronoi import total_variation
+from moestat._optimize.accelerated import approach
 from moestat._optimize.objective import Objective
+from moestat._optimize.penalty import NO_PENALTY
 from moestat._optimize.stationary import Escape
-from moestat._utils.typing import Array
 
 _EMPTY_BELOW = 2.0  # expected observations
 _DUPLICATE_BELOW = 0.01  # mean total variation between two experts' probabilities
 # On one-expert data the search gains 0.6 to 1.3 log-likelihood units per extra parameter.
 _CHANCE_GAIN = 1.4
+_CONCAVE_STEPS = 50  # ample for one expert
+# A block takes part in a runaway if it holds this much of the largest block's length.
+_GROWING_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -36,43 +41,44 @@ class Diagnosis:
         return self.gate_separates or bool(self.separating_experts)
 
 
-def _duplicates(sample: Sample, theta: Array) -> tuple[tuple[int, int], ...]:
-    gate, experts = sample.layout_of(theta).unpack(theta)
-    x = sample.x[:, :: sample.n_rows // 2000 + 1]
-    each = predict(gate[:, :1], experts, x[:1], x, "experts")
-    pairs = combinations(range(len(gate)), 2)
+def _duplicates(sample: Sample, params: Params) -> tuple[tuple[int, int], ...]:
+    each = predict(params, sample.z, sample.x[:, :: sample.n_rows // 2000 + 1], "experts")
+    pairs = combinations(range(params.n_experts), 2)
     return tuple((i, j) for i, j in pairs if total_variation(each[i], each[j]) < _DUPLICATE_BELOW)
 
 
-def _no_better_than_one(sample: Sample, theta: Array, llf: float) -> bool:
-    single = Objective(sample, 1, 0.0)
-    allowance = _CHANCE_GAIN * (len(theta) - single.layout.size)
-    part = thinned(single, np.random.default_rng(0))
-    rough = sprint(part, np.zeros(single.layout.size), 50, warm=True).theta
+def _no_better_than_one(sample: Sample, params: Params, llf: float) -> bool:
+    single = Objective(sample, 1, NO_PENALTY)
+    size = single.layout.size
+    allowance = _CHANCE_GAIN * (params.layout.size - size)
+    some = Subsample(single, np.random.default_rng(0))
+    rough = approach(some.part, np.zeros(size), _CONCAVE_STEPS, warm=True)
     # A fit to the subsample falls short on all rows by about its size times the thinning.
-    slack = 10 * len(rough) * (sample.n_rows / part.sample.n_rows - 1)
-    if llf - loglike(sample, rough) > allowance + slack:
+    slack = 10 * size * (sample.n_rows / some.sample.n_rows - 1)
+    if llf - loglike(sample, rough.params) > allowance + slack:
         return False
-    return llf - sprint(single, rough, 50, warm=True).value < allowance
+    return llf - some.carry(rough, _CONCAVE_STEPS).run.value < allowance
 
 
 def diagnose(
-    sample: Sample, theta: Array, tally: Tally, escape: Escape | None, at_maximum: bool
+    sample: Sample, params: Params, tally: Tally, escape: Escape | None, at_maximum: bool
 ) -> Diagnosis:
-    layout = sample.layout_of(theta)
+    layout = params.layout
     sizes = np.zeros(1 + layout.n_experts)
     if escape is not None and escape.separation:
         gate, experts = layout.split(escape.direction)
         sizes = np.array([np.linalg.norm(part) for part in (gate, *experts)])
-    growing = sizes > 0.2 * sizes.max()
+    growing = sizes > _GROWING_SHARE * sizes.max()
     mixture = layout.n_experts > 1
     return Diagnosis(
         empty=tuple(
             np.flatnonzero(mixture & (tally.shares * sample.unit_total < _EMPTY_BELOW)).tolist()
         ),
-        duplicates=_duplicates(sample, theta) if mixture else (),
+        duplicates=_duplicates(sample, params) if mixture else (),
         gate_separates=bool(growing[0]),
         separating_experts=tuple(np.flatnonzero(growing[1:]).tolist()),
         flat=escape is not None and not escape.separation,
-        no_better_than_one=mixture and at_maximum and _no_better_than_one(sample, theta, tally.llf),
+        no_better_than_one=mixture
+        and at_maximum
+        and _no_better_than_one(sample, params, tally.llf),
     )

@@ -45,7 +45,7 @@ class Fit:
     @cached_property
     def coefficients(self) -> Array:
         """The estimates in the user's units, in the order of ``model.param_names``."""
-        return self.model.coordinates.to_user(self.record.theta)
+        return self.model.coordinates.to_user(self.record.params.theta)
 
     def gradients(self, combinations: Array | None = None) -> Array:
         """Combinations of `coefficients`, by default each alone, as the covariance takes them."""
@@ -74,7 +74,7 @@ class Fit:
         return float(1 - self.record.tally.entropy / most) if most else 1.0
 
     def measure(self, standardised: bool = False) -> Measure:
-        return self.model.measure(self.record.theta, standardised)
+        return self.model.measure(self.record.params, standardised)
 
     def without_rows(self) -> "Fit":
         return Fit(self.model.without_rows(), self.record, None)
@@ -88,7 +88,7 @@ class Fit:
 
     def with_record(self, record: FitRecord) -> "Fit":
         """Another fit of the same rows, at any number of experts."""
-        return Fit(self.model.resized(len(record.tally.shares)), record, self.clusters)
+        return Fit(self.model.resized(record.params.n_experts), record, self.clusters)
 
 
 def fit_model(model: Model, task: FitTask, start: Any, callback: Callback, mapper: Mapper) -> Fit:
@@ -96,7 +96,7 @@ def fit_model(model: Model, task: FitTask, start: Any, callback: Callback, mappe
     if start is None:
         return Fit(model, task(model.n_experts, callback, mapper), task.clusters)
     start = model.read_params(start, "start_params")
-    if not np.abs(start).max() < 1e100:
+    if not np.abs(start.theta).max() < 1e100:
         raise InputError("start_params is too large to compute with. Start nearer zero.")
     found = estimate_from(task.sample, start, task.settings, callback)
     return Fit(model, task.record(found), task.clusters)

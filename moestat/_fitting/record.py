@@ -8,11 +8,15 @@ import numpy as np
 from moestat._design.clusters import Clusters
 from moestat._fitting.covariance import Covariance, covariance
 from moestat._fitting.diagnose import Diagnosis, diagnose
-from moestat._fitting.estimate import Estimate, Settings, estimate
-from moestat._fitting.search import Mapper, StartRecord
+from moestat._fitting.estimate import estimate
+from moestat._fitting.outcome import Estimate, StartRecord
+from moestat._fitting.search import Mapper
+from moestat._fitting.settings import Settings
+from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import Tally, tally
 from moestat._likelihood.sample import Sample
 from moestat._optimize.objective import Callback, Objective
+from moestat._optimize.penalty import Penalty, Ridge
 from moestat._optimize.stationary import remaining_gain
 from moestat._utils.typing import Array
 
@@ -25,8 +29,8 @@ class FitRecord:
     ``"flat"`` or ``"saddle"``. ``gain`` is half the Newton decrement.
     """
 
-    theta: Array
-    alpha: float
+    params: Params
+    penalty: Penalty
     settings: Settings
     history: Array
     converged: bool
@@ -39,6 +43,11 @@ class FitRecord:
     n_clusters: int | None
     covariance: Covariance
     withheld: str | None
+
+    @property
+    def alpha(self) -> float:
+        """The ridge in force, or NaN for any other penalty."""
+        return self.penalty.alpha if isinstance(self.penalty, Ridge) else np.nan
 
 
 def too_few_patterns(n_patterns: int | None, n_classes: int, n_params: int) -> bool:
@@ -67,29 +76,34 @@ class FitTask:
     def record(self, found: Estimate, merged: bool = False) -> FitRecord:
         """Diagnose an estimate and find its errors. A ``merged`` one was never maximised."""
         sample, clusters = self.sample, self.clusters
-        run, theta = found.run, found.run.theta
-        objective = Objective(sample, sample.layout_of(theta).n_experts, found.alpha)
-        counts = tally(sample, theta)
-        diagnosis = diagnose(sample, theta, counts, found.escape, run.converged and not merged)
-        unbounded = diagnosis.separation and not found.alpha
+        run, params, theta = found.run, found.run.params, found.run.theta
+        objective = Objective(sample, params.n_experts, found.penalty)
+        counts = tally(sample, params)
+        diagnosis = diagnose(sample, params, counts, found.escape, run.converged and not merged)
+        unbounded = diagnosis.separation and not found.penalty
 
         gain, errors, withheld = np.nan, None, "merged"
         if not merged:
             matrix = objective.information(theta) if run.information is None else run.information
             gain = remaining_gain(objective.at(theta).gradient, matrix, sample.row_total)
-            if too_few_patterns(self.n_patterns, sample.n_classes, len(theta)):
+            if too_few_patterns(self.n_patterns, sample.n_classes, params.layout.size):
                 withheld = "patterns"
-            elif diagnosis.flat and found.alpha:
+            elif diagnosis.flat and found.penalty:
                 withheld = "flat"
             else:
                 withheld = "saddle"
-                ridge = objective.ridge if found.alpha else 0.0
                 errors = covariance(
-                    sample, theta, matrix, ridge, self.cov_type, clusters, unbounded
+                    sample,
+                    params,
+                    matrix,
+                    objective.penalty_hessian,
+                    self.cov_type,
+                    clusters,
+                    unbounded,
                 )
         return FitRecord(
-            theta=theta,
-            alpha=float(found.alpha),
+            params=params,
+            penalty=found.penalty,
             settings=self.settings,
             history=np.array(run.history),
             converged=bool(run.converged and not unbounded and np.isfinite(counts.llf)),
@@ -100,6 +114,6 @@ class FitTask:
             diagnosis=diagnosis,
             cov_type=self.cov_type,
             n_clusters=None if clusters is None else clusters.count,
-            covariance=errors or Covariance.withheld(len(theta)),
+            covariance=errors or Covariance.withheld(params.layout.size),
             withheld=None if errors else withheld,
         )

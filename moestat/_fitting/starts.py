@@ -6,18 +6,12 @@ covariate's origin, units or sign.
 
 import numpy as np
 
-from moestat._likelihood.layout import pack
+from moestat._likelihood.experts import random_rows
+from moestat._likelihood.layout import Params
 from moestat._likelihood.sample import Sample
 from moestat._utils.typing import Array
 
 KINDS = ("kmeans", "random", "regions", "random")
-
-
-def _noise(x: Array, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
-    """Coefficients, shape + (p,), whose logits have a root mean square near 1."""
-    rows = x.T[rng.integers(x.shape[1], size=(3, *shape))]
-    mixed = (rng.normal(size=(3, *shape, 1)) * rows).sum(axis=0)
-    return mixed / np.sqrt(3 * len(x))
 
 
 def _kmeans_gate(sample: Sample, n_experts: int, rng: np.random.Generator) -> Array:
@@ -35,48 +29,48 @@ def _kmeans_gate(sample: Sample, n_experts: int, rng: np.random.Generator) -> Ar
     return centres @ root.T
 
 
-def make_start(sample: Sample, n_experts: int, kind: str, rng: np.random.Generator) -> Array:
+def make_start(sample: Sample, n_experts: int, kind: str, rng: np.random.Generator) -> Params:
     """A start of one of the `KINDS`.
 
     ``"kmeans"`` and ``"regions"`` divide the covariates between nearly equal experts, by
     clustering or at random. ``"random"`` has unequal experts and a nearly flat gate.
     """
-    experts = _noise(sample.x, (n_experts, sample.n_classes), rng)
+    pack, experts = sample.layout(n_experts).pack, sample.expert.noise(sample.x, n_experts, rng)
     if kind == "kmeans":
         return pack(2 * _kmeans_gate(sample, n_experts, rng), 0.1 * experts)
-    gate = _noise(sample.z, (n_experts,), rng)
+    gate = random_rows(sample.z, (n_experts,), rng)
     if kind == "regions":
         gate[:, 0] = 0
         return pack(2 * gate, 0.1 * experts)
     return pack(0.1 * gate, experts)
 
 
-def shake(sample: Sample, theta: Array, turn: int, rng: np.random.Generator) -> Array:
+def shake(sample: Sample, params: Params, turn: int, rng: np.random.Generator) -> Params:
     """A start that keeps part of a local maximum.
 
     Sharp gates and experts lock each other in place, so both are softened. Even turns
     then forget the experts and keep the gate's regions; odd turns move one expert, each
     in rotation, to a new region.
     """
-    gate, experts = sample.layout_of(theta).unpack(theta)
+    gate, experts = params.unpack()
     gate = 0.25 * (gate - gate.mean(axis=0))
     experts *= 0.25 * (turn % 2)
     if turn % 2:
         k = -1 - (turn // 2) % len(gate)
-        gate[k], experts[k] = 2 * _noise(sample.z, (), rng), 0
-    return pack(
-        gate + 0.3 * _noise(sample.z, gate.shape[:1], rng),
-        experts + 0.3 * _noise(sample.x, experts.shape[:2], rng),
+        gate[k], experts[k] = 2 * random_rows(sample.z, (), rng), 0
+    return params.layout.pack(
+        gate + 0.3 * random_rows(sample.z, gate.shape[:1], rng),
+        experts + 0.3 * sample.expert.noise(sample.x, len(experts), rng),
     )
 
 
-def split(sample: Sample, theta: Array, k: int, rng: np.random.Generator) -> Array:
+def split(sample: Sample, params: Params, k: int, rng: np.random.Generator) -> Params:
     """One more expert: ``k`` divided into two halves, nudged apart."""
-    gate, experts = sample.layout_of(theta).unpack(theta)
+    gate, experts = params.unpack()
     gate[k, 0] -= np.log(2)
-    gate, experts = np.vstack([gate, gate[k]]), np.concatenate([experts, experts[k, None]])
-    for array, x in ((gate, sample.z), (experts, sample.x)):
-        nudge = 0.5 * _noise(x, array.shape[1:-1], rng)
-        array[k] += nudge
-        array[-1] -= nudge
-    return pack(gate, experts)
+    gate, experts = np.vstack([gate, gate[k]]), np.vstack([experts, experts[k]])
+    nudges = random_rows(sample.z, (), rng), sample.expert.noise(sample.x, 1, rng)[0]
+    for array, nudge in zip((gate, experts), nudges, strict=True):
+        array[k] += 0.5 * nudge
+        array[-1] -= 0.5 * nudge
+    return params.layout.pack(gate, experts)

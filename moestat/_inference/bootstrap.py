@@ -98,14 +98,14 @@ def bootstrap(
     settings = replace(record.settings.by_default_method(), maxiter=None)
     if record.alpha:
         settings = replace(settings, alpha=record.alpha)
-    task = partial(bootstrap_draw, sample, record.theta, settings, kind == "parametric")
+    task = partial(bootstrap_draw, sample, record.params, settings, kind == "parametric")
     streams = check_rng(rng).spawn(check_count("n_draws", n_draws, 2))
     outcomes = run_tasks(task, streams, n_jobs, "bootstrap", progress)
     failures = _count_failures(outcomes)
 
     good = {i: draw for i, draw in enumerate(outcomes) if isinstance(draw, Draw)}
     index = pd.Index(good, name="draw")
-    params = model.coordinates.to_user(np.array([draw.theta for draw in good.values()]))
+    params = model.coordinates.to_user(np.array([draw.params.theta for draw in good.values()]))
     return Draws(
         params=pd.Series(fit.coefficients, model.param_names, copy=True),
         draws=pd.DataFrame(params, index, model.param_names),
@@ -114,7 +114,7 @@ def bootstrap(
         ),
         scheme=kind,
         n_draws=len(outcomes),
-        n_penalised=sum(draw.alpha > record.alpha for draw in good.values()),
+        n_penalised=sum(bool(draw.penalty) and not record.penalty for draw in good.values()),
         failures=failures,
     )
 
@@ -136,11 +136,11 @@ def bootstrap_lrtest(
     if n_starts is not None:
         settings = replace(settings, n_starts=check_count("n_starts", n_starts))
     own, *streams = check_rng(rng).spawn(check_count("n_draws", n_draws) + 1)
-    task = partial(likelihood_ratio_draw, sample, record.theta, settings)
+    task = partial(likelihood_ratio_draw, sample, record.params, settings)
     outcomes = run_tasks(task, streams, n_jobs, "likelihood-ratio test", progress)
     return RatioTest(
         n_experts=model.n_experts,
-        statistic=likelihood_ratio(sample, record.theta, settings, own),
+        statistic=likelihood_ratio(sample, record.params, settings, own),
         draws=np.array([value for value in outcomes if not isinstance(value, str)]),
         n_draws=len(outcomes),
         failures=_count_failures(outcomes),

@@ -14,14 +14,13 @@ from moestat._design.spec import Rows, Spec, expert_names, unique_names
 from moestat._design.variation import Variable, check_variable, with_values
 from moestat._fitting.fit import Fit
 from moestat._inference.intervals import wald_table
-from moestat._likelihood.layout import Layout
-from moestat._likelihood.predict import Probabilities, predict, row_blocks
-from moestat._likelihood.sample import weigh
+from moestat._likelihood.layout import Params
+from moestat._likelihood.predict import Probabilities, predict
+from moestat._likelihood.products import weigh
+from moestat._likelihood.walk import slices
 from moestat._utils.arguments import check_choice
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array
-
-_CHUNK = 2**16  # rows whose designs are held at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,12 +73,12 @@ def _designs(
         yield _Designs(z, x, dz, dx)
 
 
-def _totals(layout: Layout, theta: Array, designs: _Designs, weights: Array | None) -> Array:
-    gate, experts = layout.unpack(theta)
+def _totals(params: Params, designs: _Designs, weights: Array | None) -> Array:
+    layout = params.layout
     total = np.zeros((layout.n_classes, 1 + layout.size))
     z, x, dz, dx = designs
-    for rows in row_blocks(x.shape[1], layout.n_experts * layout.n_classes**2):
-        each = Probabilities(gate, experts, z[:, rows], x[:, rows])
+    for rows in slices(x.shape[1], layout.n_experts * layout.n_classes**2):
+        each = Probabilities(params, z[:, rows], x[:, rows])
         own = None if weights is None else weights[rows]
         if dz is None or dx is None:
             total += each.class_totals(own)
@@ -91,8 +90,7 @@ def _totals(layout: Layout, theta: Array, designs: _Designs, weights: Array | No
 def _averages(
     spec: Spec,
     rows: Rows,
-    layout: Layout,
-    theta: Array,
+    params: Params,
     quantities: list[_Quantity],
     fixed: Mapping[str, Any],
     at_mean_design: bool,
@@ -100,20 +98,19 @@ def _averages(
     """Each quantity with its Jacobian: its mean over rows, or its value at their mean."""
     weights, sums = rows.weights, [0.0 * np.zeros(1)] * len(quantities)
     used = {name: rows.columns[name] for name in spec.variables}
-    for start in range(0, spec.n_rows, _CHUNK):
-        chunk = slice(start, min(start + _CHUNK, spec.n_rows))
+    for chunk in slices(spec.n_rows, 1):  # the longest blocks, as formulas are slow to evaluate
         columns = with_values(cols.take(used, chunk), fixed)
         own = None if weights is None else weights[chunk]
-        for i, designs in enumerate(_designs(spec, quantities, columns, chunk.stop - start)):
+        for i, designs in enumerate(_designs(spec, quantities, columns, chunk.stop - chunk.start)):
             if at_mean_design:
                 part = np.concatenate([weigh(a, own).sum(axis=1) for a in designs if a is not None])
             else:
-                part = _totals(layout, theta, designs, own)
+                part = _totals(params, designs, own)
             sums[i] = sums[i] + part / spec.nobs
     if at_mean_design:
-        edges = np.cumsum([layout.p_gate, layout.p, layout.p_gate])
+        edges = np.cumsum([len(design.names) for design in (spec.gate, spec.experts, spec.gate)])
         rows_of = (np.split(mean[:, None], edges[edges < len(mean)]) for mean in sums)
-        sums = [_totals(layout, theta, _Designs(*row), None) for row in rows_of]
+        sums = [_totals(params, _Designs(*row), None) for row in rows_of]
     return np.array(sums)
 
 
@@ -158,7 +155,7 @@ def marginal_effects(
     variables: Sequence[str] | None,
 ) -> Effects:
     spec, rows = fit.spec, fit.model.rows("get_margeff()")
-    layout, theta = fit.model.layout, fit.record.theta
+    params = fit.record.params
     spec.check_rowwise()
     every = {name: Variable(spec, rows.columns, name) for name in spec.variables}
     at, fixed, where = _fixed_values(spec, rows, every, at, atexog)
@@ -183,7 +180,7 @@ def marginal_effects(
     if not effects:
         raise InputError("There are no variables to take marginal effects of.")
 
-    means = _averages(spec, rows, layout, theta, quantities, fixed, at != "overall")
+    means = _averages(spec, rows, params, quantities, fixed, at != "overall")
     table = np.array([means[i] - (0 if base is None else means[base]) for _, i, base in effects])
     errors = fit.record.covariance.errors(table[..., 1:])
     index = pd.Index(unique_names(label for label, _, _ in effects), name="variable")
@@ -197,7 +194,7 @@ def marginal_effects(
 def probability_curves(fit: Fit, name: str, which: str) -> tuple[pd.DataFrame, bool]:
     """Mean probabilities with one variable set to each of its values; is it numeric?"""
     spec, rows = fit.spec, fit.model.rows("plot_probabilities()")
-    layout, theta = fit.model.layout, fit.record.theta
+    params = fit.record.params
     spec.check_rowwise()
     variable = Variable(spec, rows.columns, check_variable(spec, name))
     numeric = variable.continuous and not variable.is_dummy
@@ -213,8 +210,8 @@ def probability_curves(fit: Fit, name: str, which: str) -> tuple[pd.DataFrame, b
     means = []
     for _, value in settings:
         designs = spec.whitened(variable.set_to(value, columns, values), len(some))
-        each = predict(*layout.unpack(theta), *designs, "gate" if which == "gate" else "classes")
+        each = predict(params, *designs, "gate" if which == "gate" else "classes")
         means.append(np.average(each, axis=1, weights=weights))
-    labels = expert_names(layout.n_experts) if which == "gate" else spec.class_index
+    labels = expert_names(fit.n_experts) if which == "gate" else spec.class_index
     index = pd.Index([label for label, _ in settings], name=name, tupleize_cols=False)
     return pd.DataFrame(means, index, labels), numeric

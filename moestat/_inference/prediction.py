@@ -11,9 +11,11 @@ from moestat._design.new_data import NewRows, read_rows, read_sample, read_table
 from moestat._design.spec import expert_names, label_index
 from moestat._fitting.fit import Fit
 from moestat._inference.intervals import probability_interval
+from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import unit_posteriors
-from moestat._likelihood.predict import Probabilities, predict, row_blocks
+from moestat._likelihood.predict import Probabilities, predict
 from moestat._likelihood.sample import Sample
+from moestat._likelihood.walk import slices
 from moestat._utils.arguments import check_choice
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array
@@ -42,31 +44,31 @@ def _expert_frame(values: Array, index: pd.Index) -> pd.DataFrame:
 
 def responsibilities(fit: Fit) -> pd.DataFrame:
     rows = fit.model.rows("responsibilities")
-    return _expert_frame(unit_posteriors(rows.sample, fit.record.theta)[1].T, rows.unit_index)
+    return _expert_frame(unit_posteriors(rows.sample, fit.record.params)[1].T, rows.unit_index)
 
 
-def _by_row(sample: Sample, theta: Array, order: Array | None) -> Array:
-    values = sample.to_rows(unit_posteriors(sample, theta)[1])
+def _by_row(sample: Sample, params: Params, order: Array | None) -> Array:
+    values = sample.to_rows(unit_posteriors(sample, params)[1])
     return values if order is None else values[:, np.argsort(order)]
 
 
 def _posterior(
-    model: Model, theta: Array, exog: Any, exog_gate: Any, endog: Any, groups: Any
+    model: Model, params: Params, exog: Any, exog_gate: Any, endog: Any, groups: Any
 ) -> pd.DataFrame:
     if exog is None:
         if any(value is not None for value in (exog_gate, endog, groups)):
             raise InputError("exog_gate=, endog= and groups= go with new rows: pass exog too.")
         rows = model.rows("Predicting without new data")
-        return _expert_frame(_by_row(rows.sample, theta, rows.order).T, rows.index)
+        return _expert_frame(_by_row(rows.sample, params, rows.order).T, rows.index)
     table = read_table(model.spec, exog, exog_gate)
     new, sample, order = read_sample(model.spec, table, endog, groups)
-    values = np.zeros((model.n_experts, 0)) if sample is None else _by_row(sample, theta, order)
+    values = np.zeros((model.n_experts, 0)) if sample is None else _by_row(sample, params, order)
     return _expert_frame(new.spread(values), new.index)
 
 
 def predict_rows(
     model: Model,
-    theta: Array,
+    params: Params,
     exog: Any,
     which: str,
     exog_gate: Any = None,
@@ -75,10 +77,10 @@ def predict_rows(
 ) -> pd.DataFrame | pd.Series:
     which = _check_which(which, endog, groups)
     if which == "posterior":
-        return _posterior(model, theta, exog, exog_gate, endog, groups)
+        return _posterior(model, params, exog, exog_gate, endog, groups)
     spec, layout, new = model.spec, model.layout, _rows_to_predict(model, exog, exog_gate)
     kind = {"gate": "gate", "expert": "experts"}.get(which, "classes")
-    values = predict(*layout.unpack(theta), new.z, new.x, kind)
+    values = predict(params, new.z, new.x, kind)
     if which == "gate":
         return _expert_frame(new.spread(values), new.index)
     if which == "label":
@@ -96,8 +98,7 @@ def predict_rows(
 
 def _observed_and_predicted(fit: Fit, sample: Sample) -> tuple[Array, Array]:
     """The sample's class codes and its (M, N) probabilities."""
-    coefficients = fit.model.layout.unpack(fit.record.theta)
-    return sample.codes, predict(*coefficients, sample.to_rows(sample.z), sample.x)
+    return sample.codes, predict(fit.record.params, sample.to_rows(sample.z), sample.x)
 
 
 def pred_table(fit: Fit) -> pd.DataFrame:
@@ -132,11 +133,10 @@ def calibration_points(fit: Fit, bins: int) -> dict[Any, tuple[Array, Array]]:
 def share_table(fit: Fit, alpha: float) -> pd.DataFrame:
     """The shares, with the errors of the mean gate probabilities at fixed covariates."""
     sample, layout = fit.model.rows("shares_conf_int()").sample, fit.model.layout
-    gate, experts = layout.unpack(fit.record.theta)
     gradients = np.zeros((layout.n_experts, layout.size))
     for block in sample.blocks(layout.n_experts**2):
-        each = Probabilities(gate, experts[..., :1], block.z, block.z[:1])
-        gradients[:, : layout.gate_size] += each.gate_jacobian_total(block.unit_weights)
+        each = Probabilities(fit.record.params, block.z, block.x)
+        gradients[:, : layout.gate.size] += each.gate_jacobian_total(block.unit_weights)
     shares = fit.record.tally.shares
     errors = fit.record.covariance.errors(gradients / sample.unit_total)
     low, high = probability_interval(shares, errors, alpha)
@@ -153,10 +153,9 @@ class Predicted:
 def get_prediction(fit: Fit, exog: Any, exog_gate: Any) -> Predicted:
     spec, layout, covariance = fit.spec, fit.model.layout, fit.record.covariance
     new = _rows_to_predict(fit.model, exog, exog_gate)
-    gate, experts = layout.unpack(fit.record.theta)
     values, errors = np.empty((2, layout.n_classes, new.x.shape[1]))
-    for rows in row_blocks(new.x.shape[1], layout.size):
-        each = Probabilities(gate, experts, new.z[:, rows], new.x[:, rows])
+    for rows in slices(new.x.shape[1], layout.size):
+        each = Probabilities(fit.record.params, new.z[:, rows], new.x[:, rows])
         values[:, rows] = each.classes
         errors[:, rows] = covariance.errors(each.class_jacobians().swapaxes(1, 2))
     frames = (pd.DataFrame(new.spread(a), new.index, spec.class_index) for a in (values, errors))

@@ -5,13 +5,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from moestat._fitting.estimate import Settings, estimate_from
-from moestat._fitting.search import search, sprint
+from moestat._fitting.estimate import estimate_from
+from moestat._fitting.search import LONG_RUN, search
+from moestat._fitting.settings import Settings
 from moestat._fitting.starts import split
+from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import loglike, tally, unit_posteriors
-from moestat._likelihood.sample import Sample, weigh
+from moestat._likelihood.products import weigh
+from moestat._likelihood.sample import Sample
 from moestat._measure.atoms import squared_distances
+from moestat._optimize.accelerated import approach
 from moestat._optimize.objective import Objective
+from moestat._optimize.penalty import Penalty
 from moestat._simulation.responses import parametric, resampled
 from moestat._utils.typing import Array
 
@@ -19,25 +24,25 @@ _NUMERICAL = (FloatingPointError, np.linalg.LinAlgError)
 
 
 class Draw(NamedTuple):
-    theta: Array
+    params: Params
     shares: Array
-    alpha: float
+    penalty: Penalty
 
 
-def aligned(sample: Sample, theta: Array, target: Array) -> Array:
-    """``theta`` with its experts reordered to claim the same units as ``target``'s do."""
+def aligned(sample: Sample, params: Params, target: Params) -> Params:
+    """``params`` with its experts reordered to claim the same units as ``target``'s do."""
     step = sample.n_units // 5000 + 1
     some = sample if step == 1 else sample.take(np.arange(0, sample.n_units, step))
     root = None if some.unit_weights is None else np.sqrt(some.unit_weights)
-    claims = [weigh(unit_posteriors(some, each)[1], root) for each in (target, theta)]
+    claims = [weigh(unit_posteriors(some, each)[1], root) for each in (target, params)]
     order = linear_sum_assignment(squared_distances(*claims))[1]
-    return sample.layout_of(theta).reorder(theta, order)
+    return params.reordered(order)
 
 
 def _defect(sample: Sample) -> str | None:
     if not sample.class_totals.all():
         return "a class was not drawn"
-    for gram in (sample.expert_gram, sample.gate_gram):
+    for gram in (sample.expert_grams[0], sample.gate_gram):
         values = np.linalg.eigvalsh(gram)
         if values[0] < 1e-12 * values[-1]:
             return "the columns were dependent (a level was not drawn)"
@@ -45,26 +50,26 @@ def _defect(sample: Sample) -> str | None:
 
 
 def bootstrap_draw(
-    sample: Sample, theta: Array, settings: Settings, simulated: bool, rng: np.random.Generator
+    sample: Sample, params: Params, settings: Settings, simulated: bool, rng: np.random.Generator
 ) -> Draw | str:
-    """Refit in one run from ``theta``, and align the experts to it."""
-    drawn = parametric(sample, theta, rng) if simulated else resampled(sample, rng)
+    """Refit in one run from ``params``, and align the experts to it."""
+    drawn = parametric(sample, params, rng) if simulated else resampled(sample, rng)
     if defect := _defect(drawn):
         return defect
     try:
-        found = estimate_from(drawn, theta, settings)
+        found = estimate_from(drawn, params, settings)
     except _NUMERICAL:
         return "the arithmetic broke down"
-    if found.escape is not None and not found.alpha:
+    if found.escape is not None and not found.penalty:
         return "the maximum was not finite"
     if not found.run.converged:
         return "the fit did not converge"
-    result = aligned(sample, found.run.theta, theta)
-    return Draw(result, tally(drawn, result).shares, found.alpha)
+    result = aligned(sample, found.run.params, params)
+    return Draw(result, tally(drawn, result).shares, found.penalty)
 
 
 def likelihood_ratio(
-    sample: Sample, theta: Array, settings: Settings, rng: np.random.Generator
+    sample: Sample, params: Params, settings: Settings, rng: np.random.Generator
 ) -> float:
     """Twice the gain from one more expert, both fits searched under the weak ridge.
 
@@ -72,23 +77,23 @@ def likelihood_ratio(
     does under the null. The test stays valid, as the data and every draw get this same
     procedure.
     """
-    count = sample.layout_of(theta).n_experts
+    count = params.n_experts
     fits: list[float] = []
-    for objective in (Objective(sample, k, settings.search_alpha) for k in (count, count + 1)):
-        starts = [theta] if not fits else [split(sample, theta, k, rng) for k in range(count)]
-        runs = [sprint(objective, start, 300) for start in starts]
+    for objective in (Objective(sample, k, settings.rule.for_search) for k in (count, count + 1)):
+        starts = [params] if not fits else [split(sample, params, k, rng) for k in range(count)]
+        runs = [approach(objective, start.theta, LONG_RUN) for start in starts]
         if objective.layout.n_experts > 1:
-            runs.append(search(objective, settings.n_starts, 300, rng).finalists[0][0])
-        theta = max(runs, key=lambda run: run.value).theta
-        fits.append(loglike(sample, theta))
+            runs.append(search(objective, settings.n_starts, LONG_RUN, rng).finalists[0].run)
+        params = max(runs, key=lambda run: run.value).params
+        fits.append(loglike(sample, params))
     return max(2 * (fits[1] - fits[0]), 0.0)
 
 
 def likelihood_ratio_draw(
-    sample: Sample, theta: Array, settings: Settings, rng: np.random.Generator
+    sample: Sample, params: Params, settings: Settings, rng: np.random.Generator
 ) -> float | str:
-    drawn = parametric(sample, theta, rng)
+    drawn = parametric(sample, params, rng)
     try:
-        return likelihood_ratio(drawn, theta, settings, rng)
+        return likelihood_ratio(drawn, params, settings, rng)
     except _NUMERICAL:
         return "the arithmetic broke down"

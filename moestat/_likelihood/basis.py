@@ -11,9 +11,11 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
+from moestat._likelihood.walk import slices
 from moestat._utils.typing import Array
 
-_ROWS = 4096
+# Each block is factorised with the triangle so far, so it must be far longer than wide.
+_QR_WIDTH = 32
 # A standardised column counts as dependent when the others leave less of it than this.
 _RANK_TOLERANCE = 1e-7
 
@@ -34,6 +36,11 @@ class Basis:
     scale: Array
     root: Array
     intercept: int | None
+
+    @classmethod
+    def identity(cls, p: int) -> "Basis":
+        """For coefficients that are applied to the user's columns as they stand."""
+        return cls(np.zeros(p), np.ones(p), np.eye(p), None)
 
     @cached_property
     def to_standard(self) -> Array:
@@ -65,8 +72,8 @@ class Basis:
 
     def whiten(self, x: Array) -> Array:
         """Whiten the (p, N) columns ``x`` in place."""
-        for start in range(0, x.shape[1], _ROWS):
-            block = x[:, start : start + _ROWS]
+        for rows in slices(x.shape[1], 3 * len(x)):
+            block = x[:, rows]
             block[:] = self.whiten_change(block - self.mean[:, None])
         return x
 
@@ -98,8 +105,7 @@ def find_basis(x: Array, weights: Array | None, intercept: int | None) -> Basis:
         scale[j] = size * np.sqrt(unit @ share)
 
     root = np.zeros((p, p))
-    for start in range(0, n, _ROWS):
-        rows = slice(start, start + _ROWS)
+    for rows in slices(n, min(3 * p, _QR_WIDTH)):
         block = (x[:, rows] - mean[:, None]) / scale[:, None] * np.sqrt(share[rows])
         root = qr(np.hstack([root.T, block]).T, overwrite_a=True, mode="raw", check_finite=False)[1]
 

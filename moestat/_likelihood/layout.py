@@ -1,83 +1,96 @@
-"""Where each coefficient sits in the flat parameter vector."""
+"""The map from the free parameters, a flat vector ``theta``, to a model's coefficients."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from moestat._likelihood.basis import Basis
+from moestat._likelihood.experts import ExpertKind, Multinomial
 from moestat._utils.typing import Array
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Layout:
-    """The flat vector: gate (K-1, p_gate), then experts (K, M-1, p), both row-major.
+    """The flat vector: gate (K-1, p_gate), then experts (K, expert.size), both row-major.
 
-    The first expert's gate row and each expert's first class are pinned at zero.
+    The first expert's gate row is pinned at zero.
     """
 
     n_experts: int
-    n_classes: int
-    p_gate: int
-    p: int
+    gate_basis: Basis
+    expert: ExpertKind
+
+    @cached_property
+    def gate(self) -> Multinomial:
+        return Multinomial(self.n_experts, self.gate_basis)
 
     @property
-    def gate_size(self) -> int:
-        return (self.n_experts - 1) * self.p_gate
+    def n_classes(self) -> int:
+        return self.expert.n_classes
 
-    @property
-    def expert_size(self) -> int:
-        return (self.n_classes - 1) * self.p
-
-    @property
+    @cached_property
     def size(self) -> int:
-        return self.gate_size + self.n_experts * self.expert_size
+        return self.gate.size + self.n_experts * self.expert.size
 
     @property
     def n_logits(self) -> int:
         return self.n_experts * self.n_classes - 1
 
+    def resized(self, n_experts: int) -> "Layout":
+        return self if n_experts == self.n_experts else replace(self, n_experts=n_experts)
+
     def gate_slice(self, k: int) -> slice:
         """Where expert ``k``'s gate row sits; empty for the first expert."""
-        return slice(max(k - 1, 0) * self.p_gate, k * self.p_gate)
+        return slice(max(k - 1, 0) * self.gate.p, k * self.gate.p)
 
     def expert_slice(self, k: int) -> slice:
-        start = self.gate_size + k * self.expert_size
-        return slice(start, start + self.expert_size)
+        start = self.gate.size + k * self.expert.size
+        return slice(start, start + self.expert.size)
 
-    def split(self, theta: Array) -> tuple[Array, Array]:
-        """Views of the free coefficients: (K-1, p_gate) and (K, M-1, p)."""
+    def split(self, vector: Array) -> tuple[Array, Array]:
+        """Views of a flat vector: (K-1, p_gate) and (K, expert.size)."""
         return (
-            theta[: self.gate_size].reshape(self.n_experts - 1, self.p_gate),
-            theta[self.gate_size :].reshape(self.n_experts, self.n_classes - 1, self.p),
+            vector[: self.gate.size].reshape(self.n_experts - 1, self.gate.p),
+            vector[self.gate.size :].reshape(self.n_experts, self.expert.size),
         )
 
-    def unpack(self, theta: Array) -> tuple[Array, Array]:
-        """All coefficients, the pinned zeros included: (K, p_gate) and (K, M, p)."""
-        gate = np.zeros((self.n_experts, self.p_gate))
-        experts = np.zeros((self.n_experts, self.n_classes, self.p))
-        gate[1:], experts[:, 1:] = self.split(theta)
-        return gate, experts
+    def pack(self, gate: Array, experts: Array) -> "Params":
+        """The parameters of a gate (K, p_gate) in any gauge and its experts, for any K."""
+        theta = np.concatenate([(gate[1:] - gate[0]).ravel(), experts.ravel()])
+        return Params(self.resized(len(gate)), theta)
 
     def block_diagonal(self, gate: Array, experts: Array) -> Array:
         """The matrix with one block for the gate and one for each expert (or one for all)."""
         matrix = np.zeros((self.size, self.size))
-        matrix[: self.gate_size, : self.gate_size] = gate
+        matrix[: self.gate.size, : self.gate.size] = gate
         for k in range(self.n_experts):
             place = self.expert_slice(k)
             matrix[place, place] = experts if experts.ndim == 2 else experts[k]
         return matrix
 
-    def reorder(self, theta: Array, order: Array) -> Array:
+
+class Params(NamedTuple):
+    """Free parameters, with the layout that gives them their meaning."""
+
+    layout: Layout
+    theta: Array
+
+    @property
+    def n_experts(self) -> int:
+        return self.layout.n_experts
+
+    def split(self) -> tuple[Array, Array]:
+        """The coefficients, not to be changed: (K-1, p_gate) and (K, expert.size)."""
+        return self.layout.split(self.theta)
+
+    def unpack(self) -> tuple[Array, Array]:
+        """Copies of the coefficients, with the gate's pinned row: (K, p_gate) and as `split`."""
+        gate, experts = self.split()
+        return np.vstack([np.zeros(gate.shape[1]), gate]), experts.copy()
+
+    def reordered(self, order: Array) -> "Params":
         """The same model with its experts in another order."""
-        gate, experts = self.unpack(theta)
-        return pack(gate[order], experts[order])
-
-
-def pack(gate: Array, experts: Array) -> Array:
-    """The flat vector of (K, p_gate) and (K, M, p) coefficients in any gauge."""
-    return np.concatenate([(gate[1:] - gate[0]).ravel(), (experts[:, 1:] - experts[:, :1]).ravel()])
-
-
-def reference_change(n_classes: int, reference: int) -> Array:
-    """The matrix that turns logits against class 0 into logits against ``reference``."""
-    identity = np.eye(n_classes)
-    return (np.delete(identity, reference, axis=0) - identity[reference])[:, 1:]
+        gate, experts = self.unpack()
+        return self.layout.pack(gate[order], experts[order])

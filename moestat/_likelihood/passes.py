@@ -6,13 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import entr
 
+from moestat._likelihood.layout import Layout, Params
 from moestat._likelihood.posterior import EStep, Posterior
-from moestat._likelihood.sample import Block, Sample, weigh
+from moestat._likelihood.products import row_products, weigh
+from moestat._likelihood.sample import Block, Sample
 from moestat._utils.typing import Array
 
 
-def loglike(sample: Sample, theta: Array) -> float:
-    step = EStep(sample, theta)
+def loglike(sample: Sample, params: Params) -> float:
+    step = EStep(sample, params)
 
     def block_total(block: Block) -> Array:
         return weigh(step(block).loglike, block.unit_weights).sum()
@@ -20,9 +22,9 @@ def loglike(sample: Sample, theta: Array) -> float:
     return float(sample.total(block_total, step.width))
 
 
-def loglike_and_score(sample: Sample, theta: Array) -> tuple[float, Array]:
-    step = EStep(sample, theta)
-    total = sample.total(lambda block: block_score(block, step(block)), step.width)
+def loglike_and_score(sample: Sample, params: Params) -> tuple[float, Array]:
+    step = EStep(sample, params)
+    total = sample.total(lambda block: block_score(block, step(block), step.layout), step.width)
     return float(total[0]), total[1:]
 
 
@@ -35,10 +37,10 @@ def residuals(block: Block, posterior: Posterior) -> tuple[Array, Array]:
     np.subtract(responsibilities[1:], gate, out=gate)
     np.subtract(block.onehot[1:], experts, out=experts)
     experts *= block.to_rows(responsibilities)[:, None]
-    return gate, experts.reshape(-1, experts.shape[-1])
+    return gate, experts
 
 
-def block_score(block: Block, posterior: Posterior) -> Array:
+def block_score(block: Block, posterior: Posterior, layout: Layout) -> Array:
     """One block's log-likelihood followed by its score. Uses up ``posterior``."""
     gate, experts = residuals(block, posterior)
     value = weigh(posterior.loglike, block.unit_weights).sum(keepdims=True)
@@ -49,29 +51,23 @@ def block_score(block: Block, posterior: Posterior) -> Array:
         [
             value,
             (weigh(gate, block.unit_weights) @ block.z.T).ravel(),
-            (weigh(experts, block.weights) @ block.x.T).ravel(),
+            layout.expert.scores(weigh(experts, block.weights), block.x).ravel(),
         ]
     )
 
 
-def row_products(left: Array, right: Array) -> Array:
-    """The Kronecker product, row of data by row: (..., a, n), (b, n) to (..., a*b, n)."""
-    *lead, a, n = left.shape
-    return (left[..., None, :] * right).reshape(*lead, a * len(right), n)
-
-
-def unit_scores(sample: Sample, theta: Array) -> Iterator[tuple[Block, Array]]:
+def unit_scores(sample: Sample, params: Params) -> Iterator[tuple[Block, Array]]:
     """Each block with the (parameters, u) scores of its units, not weighted."""
-    step = EStep(sample, theta)
-    for block in sample.blocks(len(theta)):
+    step = EStep(sample, params)
+    for block in sample.blocks(step.layout.size):
         gate, experts = residuals(block, step(block))
-        by_expert = block.to_units(row_products(experts, block.x))
-        yield block, np.vstack([row_products(gate, block.z), by_expert])
+        by_expert = block.to_units(step.layout.expert.row_scores(experts, block.x))
+        yield block, np.vstack([row_products(gate, block.z), *by_expert])
 
 
-def unit_posteriors(sample: Sample, theta: Array) -> tuple[Array, Array]:
+def unit_posteriors(sample: Sample, params: Params) -> tuple[Array, Array]:
     """Every unit's log-likelihood (not weighted) and responsibilities (K, units)."""
-    step = EStep(sample, theta)
+    step = EStep(sample, params)
     values = np.empty(sample.n_units)
     responsibilities = np.empty((step.layout.n_experts, sample.n_units))
     for block in sample.blocks(step.width):
@@ -85,9 +81,9 @@ class Tally(NamedTuple):
     shares: Array  # mean responsibilities
 
 
-def tally(sample: Sample, theta: Array) -> Tally:
+def tally(sample: Sample, params: Params) -> Tally:
     """What the information criteria and the ordering of experts need, in one pass."""
-    step = EStep(sample, theta)
+    step = EStep(sample, params)
 
     def block_total(block: Block) -> Array:
         values, responsibilities, *_ = step(block)

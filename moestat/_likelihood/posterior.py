@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from moestat._likelihood.layout import Params
 from moestat._likelihood.sample import Block, Sample
 from moestat._utils.typing import Array
 
@@ -27,26 +28,28 @@ class Posterior(NamedTuple):
 class EStep:
     """The E-step at one parameter vector, to be called on each block of a sample."""
 
-    def __init__(self, sample: Sample, theta: Array) -> None:
-        self.layout = layout = sample.layout_of(theta)
-        self.width = layout.n_logits + layout.p
-        self._theta = theta
-        self._gate, experts = layout.split(theta)
-        self._experts = experts.reshape(-1, layout.p)
-        longest = max(
-            (rows * rows).sum(axis=1).max(initial=0) for rows in (self._gate, self._experts)
-        )
-        self._bounded = longest**0.5 * sample.radius < _SAFE_LOGIT
+    def __init__(self, sample: Sample, params: Params) -> None:
+        self.layout = layout = params.layout
+        self.width = layout.n_logits + len(sample.x)
+        self._gate, self._experts = params.split()
+        if sample.z is sample.x:
+            self._stacked = params.theta.reshape(-1, len(sample.x))
+            longest = (self._stacked * self._stacked).sum(axis=1).max() ** 0.5
+        else:
+            longest = max(
+                layout.gate.longest(self._gate[None]), layout.expert.longest(self._experts)
+            )
+        self._bounded = longest * sample.radius < _SAFE_LOGIT
 
     def logits(self, block: Block) -> tuple[Array, Array, Array | None]:
         """The free logits: gate (K-1, u), experts (K, M-1, n), and both stacked if they are."""
-        count, stacked = self.layout.n_experts, None
-        if block.z is block.x:
-            stacked = self._theta.reshape(-1, self.layout.p) @ block.x
-            gate, experts = stacked[: count - 1], stacked[count - 1 :]
-        else:
-            gate, experts = self._gate @ block.z, self._experts @ block.x
-        return gate, experts.reshape(count, self.layout.n_classes - 1, -1), stacked
+        layout = self.layout
+        if block.z is not block.x:
+            return self._gate @ block.z, layout.expert.logits(self._experts, block.x), None
+        # Gate and experts are multinomial logits on one design, so one product serves both.
+        stacked, count = self._stacked @ block.x, layout.n_experts
+        experts = stacked[count - 1 :].reshape(count, layout.n_classes - 1, -1)
+        return stacked[: count - 1], experts, stacked
 
     def __call__(self, block: Block) -> Posterior:
         gate, experts, stacked = self.logits(block)

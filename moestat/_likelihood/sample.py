@@ -3,19 +3,17 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from moestat._likelihood import walk
 from moestat._likelihood.basis import Basis
+from moestat._likelihood.experts import ExpertKind
 from moestat._likelihood.layout import Layout
-from moestat._utils.threads import map_chunks
+from moestat._likelihood.products import weigh
 from moestat._utils.typing import Array
 
-# Numbers in a block's widest array: it and its temporaries fit a level-2 cache.
-_BLOCK_NUMBERS = 2**17
-_BLOCKS_PER_CHUNK = 16
 # Up to this many rows the blocks are kept: small samples see thousands of passes.
 _KEPT_ROWS = 50_000
 
@@ -24,7 +22,6 @@ _KEPT_ROWS = 50_000
 class Block:
     """Whole units of a sample: n rows in u units."""
 
-    rows: slice
     units: slice
     x: Array  # (p, n)
     z: Array  # (p_gate, u); the same object as x where the designs agree
@@ -53,10 +50,6 @@ class Block:
         return values if self.sizes is None else np.repeat(values, self.sizes, axis=-1)
 
 
-def weigh(values: Array, weights: Array | None) -> Array:
-    return values if weights is None else values * weights
-
-
 @dataclass(frozen=True, eq=False)
 class Sample:
     """Whitened designs, class codes and weights. With groups, rows are sorted by group."""
@@ -64,8 +57,7 @@ class Sample:
     x: Array  # (p, N)
     z: Array  # (p_gate, units); the same object as x where the designs agree
     codes: Array  # (N,)
-    n_classes: int
-    expert_basis: Basis
+    expert: ExpertKind
     gate_basis: Basis
     weights: Array | None = None  # (N,)
     offsets: Array | None = None  # (groups + 1,) first row of each group
@@ -73,6 +65,10 @@ class Sample:
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_kept": {}}
+
+    @property
+    def n_classes(self) -> int:
+        return self.expert.n_classes
 
     @property
     def n_rows(self) -> int:
@@ -111,18 +107,18 @@ class Sample:
         return weigh(self.z, self.unit_weights) @ self.z.T
 
     @cached_property
-    def expert_gram(self) -> Array:
+    def expert_grams(self) -> Array:
+        """`ExpertKind.grams` of one expert that has every row."""
         if self.z is self.x:
-            return self.gate_gram
-        return weigh(self.x, self.weights) @ self.x.T
+            return self.gate_gram[None]
+
+        def block_total(block: Block) -> Array:
+            return self.expert.grams(weigh(np.ones((1, block.x.shape[1])), block.weights), block.x)
+
+        return self.total(block_total, 2 * len(self.x))
 
     def layout(self, n_experts: int) -> Layout:
-        return Layout(n_experts, self.n_classes, len(self.z), len(self.x))
-
-    def layout_of(self, theta: Array) -> Layout:
-        """The layout that has as many parameters as ``theta``."""
-        per_expert = len(self.z) + (self.n_classes - 1) * len(self.x)
-        return self.layout((len(theta) + len(self.z)) // per_expert)
+        return Layout(n_experts, self.gate_basis, self.expert)
 
     def to_rows(self, values: Array) -> Array:
         """Each unit's value on all its rows."""
@@ -150,37 +146,20 @@ class Sample:
 
     def blocks(self, width: int) -> Iterator[Block]:
         """The sample in blocks sized for arrays of ``width`` numbers per row."""
-        for first, last in self._spans(width):
-            yield self._block(first, last)
+        return map(self._block, walk.slices(self.n_rows, width, self.offsets))
 
     def total(self, function: Callable[[Block], Array], width: int) -> Array:
         """The sum of ``function`` over all blocks."""
-        if self.n_rows <= _KEPT_ROWS:
-            count = self._block_count(width)
-            if count not in self._kept:
-                self._kept[count] = list(self.blocks(width))
-            return _add(map(function, self._kept[count]))
+        if self.n_rows > _KEPT_ROWS:
+            units = walk.slices(self.n_rows, width, self.offsets)
+            return walk.threaded_total(lambda each: function(self._block(each)), units)
+        count = walk.block_count(self.n_rows, width)
+        if count not in self._kept:
+            self._kept[count] = list(self.blocks(width))
+        return walk.add(map(function, self._kept[count]))
 
-        def chunk_total(spans: list[tuple[int, int]]) -> Array:
-            return _add(function(self._block(*span)) for span in spans)
-
-        spans = self._spans(width)
-        step = min(_BLOCKS_PER_CHUNK, -(-len(spans) // 4))  # a chunk for each of four threads
-        chunks = [spans[i : i + step] for i in range(0, len(spans), step)]
-        return _add(map_chunks(chunk_total, chunks))
-
-    def _block_count(self, width: int) -> int:
-        rows = min(max(_BLOCK_NUMBERS // width, 256), 2**14)
-        return max(-(-self.n_rows // rows), 1)
-
-    def _spans(self, width: int) -> list[tuple[int, int]]:
-        edges = np.linspace(0, self.n_rows, self._block_count(width) + 1).astype(np.intp)
-        if self.offsets is not None:
-            edges = np.searchsorted(self.offsets, edges)
-        return list(pairwise(np.unique(edges).tolist()))
-
-    def _block(self, first: int, last: int) -> Block:
-        units = rows = slice(first, last)
+    def _block(self, units: slice) -> Block:
+        rows, first, last = units, units.start, units.stop
         sizes = None
         if self.offsets is not None:
             rows = slice(self.offsets[first], self.offsets[last])
@@ -188,7 +167,6 @@ class Sample:
         x = self.x[:, rows]
         classes = np.arange(self.n_classes, dtype=self.codes.dtype)
         return Block(
-            rows=rows,
             units=units,
             x=x,
             z=x if self.z is self.x else self.z[:, units],
@@ -196,10 +174,3 @@ class Sample:
             weights=None if self.weights is None else self.weights[rows],
             sizes=sizes,
         )
-
-
-def _add(parts: Iterator[Array]) -> Array:
-    total = next(parts)
-    for part in parts:
-        total += part
-    return total

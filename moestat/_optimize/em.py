@@ -2,39 +2,42 @@
 
 import numpy as np
 
-from moestat._likelihood.information import Grams, complete_information
+from moestat._likelihood.information import complete_information
 from moestat._likelihood.passes import block_score, unit_posteriors
 from moestat._likelihood.posterior import EStep, held_posterior
+from moestat._likelihood.products import Grams
 from moestat._likelihood.sample import Block
 from moestat._optimize.objective import Callback, Objective, Point, Run
 from moestat._utils.typing import Array
 
 
-def _expected(objective: Objective, theta: Array, tau: Array) -> tuple[Point, Array]:
+def _expected(objective: Objective, theta: Array, responsibilities: Array) -> tuple[Point, Array]:
     """The penalised expected complete-data log-likelihood and its information."""
-    step, layout = EStep(objective.sample, theta), objective.layout
+    step, layout = EStep(objective.sample, objective.params(theta)), objective.layout
 
     def block_total(block: Block) -> Array:
-        posterior = held_posterior(step, block, tau[:, block.units])
+        posterior = held_posterior(step, block, responsibilities[:, block.units])
         matrix = complete_information(block, posterior, layout)
-        return np.concatenate([block_score(block, posterior), matrix.ravel()])
+        return np.concatenate([block_score(block, posterior, layout), matrix.ravel()])
 
-    total = objective.sample.total(block_total, Grams.width(layout.n_logits, layout.p))
+    total = objective.sample.total(
+        block_total, Grams.width(layout.n_logits, len(objective.sample.x))
+    )
     score, matrix = np.split(total[1:], [layout.size])
     point = objective.penalise(theta, float(total[0]), score)
-    return point, matrix.reshape(layout.size, -1) + objective.ridge
+    return point, objective.with_penalty(matrix.reshape(layout.size, -1))
 
 
-def _m_step(objective: Objective, theta: Array, tau: Array) -> Array:
+def _m_step(objective: Objective, theta: Array, responsibilities: Array) -> Array:
     """Newton's method with step halving, on K + 1 weighted multinomial logits at once."""
-    point, matrix = _expected(objective, theta, tau)
+    point, matrix = _expected(objective, theta, responsibilities)
     for _ in range(50):
         matrix.flat[:: len(theta) + 1] += 1e-10
         step = np.linalg.solve(matrix, point.gradient)
         if not step @ point.gradient > 1e-13 * (abs(point.value) + 1):
             break
         for halvings in range(40):
-            trial, matrix = _expected(objective, point.theta + step / 2**halvings, tau)
+            trial, matrix = _expected(objective, point.theta + step / 2**halvings, responsibilities)
             if trial.value >= point.value:
                 break
         else:
@@ -49,12 +52,12 @@ def em(
     """Stop once a step changes the objective by ``tol`` or less, as plain MM does."""
     sample, history = objective.sample, []
     while True:
-        values, tau = unit_posteriors(sample, theta)
+        values, responsibilities = unit_posteriors(sample, objective.params(theta))
         llf = values.sum() if sample.unit_weights is None else values @ sample.unit_weights
-        history.append(float(llf) - objective.penalty(theta))
+        history.append(objective.penalise(theta, float(llf), 0 * theta).value)
         converged = len(history) > 1 and abs(history[-1] - history[-2]) <= tol
         if converged or len(history) > maxiter:
-            return Run(theta, history, converged)
-        theta = _m_step(objective, theta, tau)
+            return Run(objective.params(theta), history, converged)
+        theta = _m_step(objective, theta, responsibilities)
         if callback:
             callback(theta)

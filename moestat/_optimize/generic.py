@@ -38,4 +38,4 @@ def generic(
         theta = minimize(loss, theta, jac=True, method=METHODS[method], callback=record, **extra).x
     matrix = objective.information(theta)
     gain = remaining_gain(objective.at(theta).gradient, matrix, total)
-    return Run(np.asarray(theta), history, gain < max(tol, 1e-12 * total), matrix)
+    return Run(objective.params(np.asarray(theta)), history, gain < max(tol, 1e-12 * total), matrix)

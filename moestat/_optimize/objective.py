@@ -5,22 +5,14 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
-import numpy as np
-
 from moestat._likelihood import passes
 from moestat._likelihood.information import information
+from moestat._likelihood.layout import Params
 from moestat._likelihood.sample import Sample
+from moestat._optimize.penalty import Penalty
 from moestat._utils.typing import Array
 
-# The ridge under which starts are compared, and the one `alpha="auto"` falls back on.
-WEAK_RIDGE = 0.1
-
 Callback: TypeAlias = Callable[[Array], object] | None
-
-
-def centring(size: int) -> Array:
-    """The form that sums the squares of ``size`` logits and a pinned zero, once centred."""
-    return np.eye(size) - 1 / (size + 1)
 
 
 class Point(NamedTuple):
@@ -30,50 +22,54 @@ class Point(NamedTuple):
 
 
 class Objective:
-    """``llf - alpha / 2 * sum(centred, standardised coefficients ** 2)``."""
+    """``llf - theta @ penalty_hessian @ theta / 2``, at a fixed number of experts."""
 
-    def __init__(self, sample: Sample, n_experts: int, alpha: float) -> None:
-        self.sample, self.alpha = sample, alpha
+    def __init__(self, sample: Sample, n_experts: int, penalty: Penalty) -> None:
+        self.sample, self.penalty = sample, penalty
         self.layout = sample.layout(n_experts)
 
-    def __reduce__(self) -> tuple[type, tuple[Sample, int, float]]:
-        return Objective, (self.sample, self.layout.n_experts, self.alpha)
+    def __reduce__(self) -> tuple[type, tuple[Sample, int, Penalty]]:
+        return Objective, (self.sample, self.layout.n_experts, self.penalty)
+
+    def resized(self, n_experts: int) -> "Objective":
+        return Objective(self.sample, n_experts, self.penalty)
 
     @cached_property
-    def ridge(self) -> Array:
-        """The Hessian of the penalty."""
-        layout, sample = self.layout, self.sample
-        return self.alpha * layout.block_diagonal(
-            np.kron(centring(layout.n_experts - 1), sample.gate_basis.ridge),
-            np.kron(centring(layout.n_classes - 1), sample.expert_basis.ridge),
-        )
+    def penalty_hessian(self) -> Array:
+        return self.penalty.hessian(self.layout)
 
-    def penalty(self, theta: Array) -> float:
-        return float(theta @ self.ridge @ theta) / 2 if self.alpha else 0.0
+    def params(self, theta: Array) -> Params:
+        return Params(self.layout, theta)
 
     def penalise(self, theta: Array, llf: float, score: Array) -> Point:
-        if not self.alpha:
+        if not self.penalty:
             return Point(theta, llf, score)
-        pull = self.ridge @ theta
+        pull = self.penalty_hessian @ theta
         return Point(theta, llf - float(theta @ pull) / 2, score - pull)
 
+    def with_penalty(self, information: Array) -> Array:
+        return information + self.penalty_hessian if self.penalty else information
+
     def at(self, theta: Array) -> Point:
-        return self.penalise(theta, *passes.loglike_and_score(self.sample, theta))
+        return self.penalise(theta, *passes.loglike_and_score(self.sample, self.params(theta)))
 
     def information(self, theta: Array) -> Array:
-        matrix = information(self.sample, theta)
-        return matrix + self.ridge if self.alpha else matrix
+        return self.with_penalty(information(self.sample, self.params(theta)))
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
     """Where a run ended. ``history`` holds the objective at the start and after each step."""
 
-    theta: Array
+    params: Params
     history: list[float]
     converged: bool
     # The penalised information at theta, where the run has computed it.
     information: Array | None = field(default=None, repr=False)
+
+    @property
+    def theta(self) -> Array:
+        return self.params.theta
 
     @property
     def value(self) -> float:

@@ -4,10 +4,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from moestat._likelihood.sample import Sample
-from moestat._optimize.accelerated import cholesky, solve
+from moestat._optimize.metric import cholesky, solve
 from moestat._optimize.objective import Objective, Run
 from moestat._utils.typing import Array
+
+# A logit this large is a probability of 1 to every digit, many times over.
+_RUNAWAY_LOGIT = 100
+# A logit this large is a probability within 1e-6 of 1, which only separation asks for.
+_SEPARATED_LOGIT = 15
+# Curvature below this, for a unit root-mean-square logit, may belong to a maximum at infinity.
+_SLIGHT_CURVATURE = 1e-3
+# Newton's step is 1 logit on the way to infinity, and far below this at a finite maximum.
+_LIVE_STEP = 0.02
+
+
+def saddle_level(total: float) -> float:
+    """An eigenvalue below minus this is upward curvature, and no rounding error."""
+    return 1e-9 * total
 
 
 def noise_level(total: float) -> float:
@@ -18,7 +31,7 @@ def noise_level(total: float) -> float:
 def remaining_gain(gradient: Array, information: Array, total: float) -> float:
     """Half the Newton decrement; infinite where the objective curves upwards."""
     values, vectors = np.linalg.eigh(information)
-    if not values[0] > -1e-9 * total:
+    if not values[0] > -saddle_level(total):
         return np.inf
     return float((gradient @ vectors) ** 2 @ (1 / np.maximum(values, noise_level(total)))) / 2
 
@@ -31,18 +44,17 @@ class Escape(NamedTuple):
     separation: bool
 
 
-def has_run_away(sample: Sample, origin: Array, theta: Array, information: Array) -> bool:
-    """Have a typical row's logits moved by 100, without the data insisting on it?
+def has_run_away(objective: Objective, origin: Array, theta: Array, information: Array) -> bool:
+    """Have a typical row's logits moved very far, without the data insisting on it?
 
     The median keeps one outlying row, which makes whitened coefficients huge, from
     counting as a runaway.
     """
     moved = theta - origin
-    far = False
-    for rows, x in zip(sample.layout_of(theta).split(moved), (sample.z, sample.x), strict=True):
-        logits = rows.reshape(-1, len(x)) @ x[:, :: x.shape[1] // 500 + 1]
-        far |= np.median(np.abs(logits), axis=1).max(initial=0) > 100
-    if not far:
+    sample, (gate, experts) = objective.sample, objective.layout.split(moved)
+    z, x = (rows[:, :: rows.shape[1] // 500 + 1] for rows in (sample.z, sample.x))
+    logits = gate @ z, objective.layout.expert.logits(experts, x)
+    if not max(np.median(abs(each), axis=-1).max(initial=0) for each in logits) > _RUNAWAY_LOGIT:
         return False
     factor = cholesky(information)
     # The distance moved is less than three of its own standard errors.
@@ -61,11 +73,11 @@ def find_escape(objective: Objective, origin: Array, run: Run) -> Escape | None:
         return Escape(moved, separation=True)
     values, vectors = np.linalg.eigh(run.information)
     weak = values < noise_level(sample.row_total)
-    if not weak.any() and values[0] < 1e-3:
+    if not weak.any() and values[0] < _SLIGHT_CURVATURE:
         steps = objective.at(run.theta).gradient @ vectors / values
-        weak = np.abs(steps) * sample.radius > 0.02
+        weak = np.abs(steps) * sample.radius > _LIVE_STEP
     if not weak.any():
         return None
     outward = vectors[:, weak] @ (run.theta @ vectors[:, weak])
-    far = max(np.linalg.norm(outward), np.linalg.norm(moved)) * sample.radius > 15
+    far = max(np.linalg.norm(outward), np.linalg.norm(moved)) * sample.radius > _SEPARATED_LOGIT
     return Escape(outward if far else vectors[:, weak][:, 0], separation=bool(far))

@@ -44,7 +44,7 @@ def _separation(fit: FitRecord) -> str:
 
 
 def _identification(spec: Spec, fit: FitRecord) -> list[str]:
-    found, size, notes = fit.diagnosis, len(fit.theta), []
+    found, size, notes = fit.diagnosis, fit.params.layout.size, []
     if too_few_patterns(spec.n_patterns, len(spec.classes), size):
         patterns = spec.n_patterns or 0
         notes.append(
@@ -139,9 +139,9 @@ def summary_notes(spec: Spec, fit: FitRecord, missing_errors: int) -> list[str]:
             f"{missing_errors} standard errors are missing: the information matrix is "
             "singular, and the data do not determine those coefficients."
         )
-    if fit.n_clusters is not None and fit.n_clusters <= len(fit.theta):
+    if fit.n_clusters is not None and fit.n_clusters <= fit.params.layout.size:
         notes.append(
-            f"There are only {fit.n_clusters} clusters for {len(fit.theta)} parameters, so "
+            f"There are only {fit.n_clusters} clusters for {fit.params.layout.size} parameters, so "
             "the clustered errors are unreliable and large joint tests cannot be made."
         )
     if spec.n_groups is not None:

@@ -64,9 +64,9 @@ def choose_by_refitting(
     model, record, top = fit.model, fit.record, fit.n_experts
     merged = merge_table(fit, weight, standardize)
     sample = model.rows("select_experts()").sample
-    path = refitted_path(sample, record.theta, record.settings.search_alpha, rng)
-    tallies = {k: tally(sample, theta) for k, theta in path.items()} | {top: record.tally}
-    path[top] = record.theta
+    path = refitted_path(sample, record.params, record.settings.rule.for_search, rng)
+    tallies = {k: tally(sample, params) for k, params in path.items()} | {top: record.tally}
+    path[top] = record.params
     finished = {} if fit.is_merged else {top: fit}
     # Finishing a level changes its scores, so the choice is made again until it holds.
     while (k := _best(table := _full_table(model, tallies, merged), criterion)) not in finished:

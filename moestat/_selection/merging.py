@@ -7,29 +7,31 @@ import numpy as np
 import pandas as pd
 
 from moestat._design.model import Model
-from moestat._fitting.estimate import Estimate, by_share, estimate
+from moestat._fitting.estimate import by_share, estimate
 from moestat._fitting.fit import Fit
+from moestat._fitting.outcome import Estimate
 from moestat._likelihood import criteria
+from moestat._likelihood.coordinates import from_atoms
+from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import Tally, loglike, tally
 from moestat._optimize.objective import Run
 from moestat._selection.tree import Tree
 from moestat._utils.arguments import check_number
-from moestat._utils.typing import Array
 
 
-def merged_params(fit: Fit, k: int, standardize: bool) -> Array:
+def merged_params(fit: Fit, k: int, standardize: bool) -> Params:
     """The solver's parameters at level ``k``."""
     level = Tree.of(fit, standardize).level(k)
     if k == fit.n_experts:
-        return fit.record.theta
-    return fit.model.coordinates.from_units(*level, standardize)
+        return fit.record.params
+    return from_atoms(fit.model.layout, *level, standardize)
 
 
-def refitted(fit: Fit, near: Array, rng: np.random.Generator) -> Fit:
+def refitted(fit: Fit, near: Params, rng: np.random.Generator) -> Fit:
     """The maximum that a search finds around ``near``."""
     task = fit.task(rng)
-    k = task.sample.layout_of(near).n_experts
-    return fit.with_record(task.record(estimate(task.sample, k, task.settings, rng, near=near)))
+    found = estimate(task.sample, near.n_experts, task.settings, rng, near=near)
+    return fit.with_record(task.record(found))
 
 
 def merge_to(fit: Fit, k: int, standardize: bool, rng: np.random.Generator | None) -> Fit:
@@ -41,7 +43,7 @@ def merge_to(fit: Fit, k: int, standardize: bool, rng: np.random.Generator | Non
         return refitted(fit, near, rng)
     task = fit.task(np.random.default_rng(0))
     run = Run(near, [loglike(task.sample, near)], converged=False)
-    found = by_share(task.sample, Estimate(run, fit.record.alpha))
+    found = by_share(task.sample, Estimate(run, fit.record.penalty))
     return fit.with_record(task.record(found, merged=True))
 
 

@@ -47,7 +47,7 @@ def simulate_fit(fit: Fit, rng: np.random.Generator) -> pd.DataFrame:
     """The fitting rows with a new response, and the groups and weights to refit with."""
     spec, rows = fit.spec, fit.model.rows("simulate()")
     check_whole_weights(rows.sample, "simulate()")
-    positions, codes, weights = draw_responses(rows.sample, fit.record.theta, rng)
+    positions, codes, weights = draw_responses(rows.sample, fit.record.params, rng)
     if rows.order is not None:
         positions = rows.order[positions]
     order = np.argsort(positions, kind="stable")

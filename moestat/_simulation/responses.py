@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from moestat._likelihood.layout import Params
 from moestat._likelihood.predict import predict
 from moestat._likelihood.sample import Sample
 from moestat._utils.typing import Array
@@ -16,21 +17,20 @@ def choose(probabilities: Array, rng: np.random.Generator) -> Array:
 
 
 def draw_responses(
-    sample: Sample, theta: Array, rng: np.random.Generator
+    sample: Sample, params: Params, rng: np.random.Generator
 ) -> tuple[Array, Array, Array | None]:
     """New responses for a sample's rows: the rows, their classes and their weights.
 
     A row of weight w stands for w observations, so it is listed once for each class
     that they fall in. A group draws one expert for all its rows.
     """
-    gate, experts = sample.layout_of(theta).unpack(theta)
     z, rows = sample.to_rows(sample.z), np.arange(sample.n_rows)
     if sample.offsets is None:
-        probabilities = predict(gate, experts, z, sample.x)
+        probabilities = predict(params, z, sample.x)
     else:
-        prior = predict(gate, experts, sample.z, sample.x[:, sample.offsets[:-1]], "gate")
+        prior = predict(params, sample.z, sample.x, "gate")
         chosen = sample.to_rows(choose(prior, rng))
-        probabilities = predict(gate, experts, z, sample.x, "experts")[chosen, :, rows].T
+        probabilities = predict(params, z, sample.x, "experts")[chosen, :, rows].T
     if sample.weights is None:
         return rows, choose(probabilities, rng), None
     shares = (probabilities / probabilities.sum(axis=0)).T
@@ -39,8 +39,8 @@ def draw_responses(
     return rows, codes, counts[rows, codes].astype(float)
 
 
-def parametric(sample: Sample, theta: Array, rng: np.random.Generator) -> Sample:
-    rows, codes, weights = draw_responses(sample, theta, rng)
+def parametric(sample: Sample, params: Params, rng: np.random.Generator) -> Sample:
+    rows, codes, weights = draw_responses(sample, params, rng)
     if weights is not None and sample.offsets is None:
         sample = sample.take(rows)
     elif weights is not None:

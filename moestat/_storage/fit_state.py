@@ -3,11 +3,13 @@
 from moestat._design.clusters import Clusters
 from moestat._fitting.covariance import Covariance
 from moestat._fitting.diagnose import Diagnosis
-from moestat._fitting.estimate import Settings
 from moestat._fitting.fit import Fit
+from moestat._fitting.outcome import StartRecord
 from moestat._fitting.record import FitRecord
-from moestat._fitting.search import StartRecord
+from moestat._fitting.settings import Settings
+from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import Tally
+from moestat._optimize.penalty import Ridge
 from moestat._storage.model_state import Functions, State, named, picked, read_model, write_model
 
 _OPTIONS = "method accelerate alpha n_starts maxiter tol"
@@ -21,11 +23,10 @@ _CLUSTERS = "codes use_correction"
 
 def write_fit(fit: Fit) -> State:
     record, clusters = fit.record, fit.clusters
-    options = named(record.settings, _OPTIONS)
     estimates = {
-        "coefficients": record.theta,
+        "coefficients": record.params.theta,
         "penalty": {"alpha": record.alpha},
-        "options": options | {"alpha": "auto" if options["alpha"] is None else options["alpha"]},
+        "options": named(record.settings, _OPTIONS),
         "remaining_gain": record.gain,
         "starts": [named(start, _START) for start in record.starts],
         "diagnosis": named(record.diagnosis, _DIAGNOSIS),
@@ -41,11 +42,11 @@ def write_fit(fit: Fit) -> State:
 def read_fit(state: State, functions: Functions) -> Fit:
     estimates, covariance = state["estimates"], state["covariance"]
     options = picked(estimates["options"], _OPTIONS)
-    options["alpha"] = None if options["alpha"] == "auto" else options["alpha"]
+    model = read_model(state, functions)
     record = FitRecord(
-        theta=estimates["coefficients"],
-        alpha=estimates["penalty"]["alpha"],
-        settings=Settings(reference=state["specification"]["reference"], **options),
+        params=Params(model.layout, estimates["coefficients"]),
+        penalty=Ridge(estimates["penalty"]["alpha"]),
+        settings=Settings(reference=model.spec.reference, **options),
         gain=estimates["remaining_gain"],
         starts=tuple(StartRecord(**picked(start, _START)) for start in estimates["starts"]),
         tally=Tally(**picked(estimates, _TALLY)),
@@ -56,4 +57,4 @@ def read_fit(state: State, functions: Functions) -> Fit:
         **picked(covariance, "n_clusters withheld"),
     )
     clusters = state["clusters"] and Clusters(**picked(state["clusters"], _CLUSTERS))
-    return Fit(read_model(state, functions), record, clusters)
+    return Fit(model, record, clusters)

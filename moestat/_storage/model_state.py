@@ -101,8 +101,7 @@ def _read_rows(state: State, spec: Spec) -> Rows:
         x=state["experts"],
         z=state["experts"] if state["gate"] is None else state["gate"],
         codes=state["classes"],
-        n_classes=len(spec.classes),
-        expert_basis=spec.expert_basis,
+        expert=spec.expert_kind,
         gate_basis=spec.gate_basis,
         **picked(state, "weights offsets"),
     )

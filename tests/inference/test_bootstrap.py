@@ -29,9 +29,9 @@ def test_bootstrap_errors_agree_with_the_information(kind, options):
 def test_alignment_undoes_a_relabelling(data):
     with quiet():
         res = fit(data, n_experts=3, **SMALL)
-    sample, theta = res._plain.model.data.sample, res._plain.record.theta
-    shuffled = sample.layout(3).reorder(theta, [2, 0, 1])
-    assert_allclose(aligned(sample, shuffled, theta), theta, atol=1e-12)
+    sample, params = res._plain.model.data.sample, res._plain.record.params
+    shuffled = params.reordered([2, 0, 1])
+    assert_allclose(aligned(sample, shuffled, params).theta, params.theta, atol=1e-12)
 
 
 def test_failed_draws_are_counted_and_reported(data):

@@ -141,7 +141,8 @@ def test_starts_are_listed_and_failures_dropped(res, monkeypatch):
     make_start = search.make_start
 
     def broken(sample, n_experts, kind, rng):
-        return make_start(sample, n_experts, kind, rng) * (np.nan if kind == "kmeans" else 1)
+        start = make_start(sample, n_experts, kind, rng)
+        return start._replace(theta=start.theta * (np.nan if kind == "kmeans" else 1))
 
     monkeypatch.setattr(search, "make_start", broken)
     with pytest.warns(moestat.FailedRunWarning, match="2 of 8 starts"):

@@ -7,6 +7,7 @@ from scipy.linalg import block_diag
 
 from moestat._optimize.mm import Surrogate
 from moestat._optimize.objective import Objective
+from moestat._optimize.penalty import Ridge
 from tests.support import cases, quiet
 
 ALPHAS = st.sampled_from([0.0, 0.1, 5.0])
@@ -50,13 +51,13 @@ def test_one_plain_step_is_the_papers(case, alpha):
 @given(cases(), ALPHAS, st.booleans(), st.sampled_from([1e-3, 0.3, 10.0]))
 def test_the_surrogate_touches_and_minorises_the_objective(case, alpha, tight, distance):
     model = case.model
-    objective = Objective(model._plain.data.sample, case.k, alpha)
+    objective = Objective(model._plain.data.sample, case.k, Ridge(alpha))
     surrogate = Surrogate(objective, None if tight else case.reference)
-    point, grams = surrogate.at(model._params(case.params))
+    point, blocks = surrogate.at(model._params(case.params).theta)
     truth = case.loglikeobs(case.params).sum() - case.penalty(case.params, alpha)
     assert_allclose(point.value, truth, rtol=1e-10)
 
-    curvature, step = surrogate.curvature(grams), surrogate.step(point.gradient, grams)
+    curvature, step = surrogate.curvature(blocks), surrogate.step(point.gradient, blocks)
     assert_allclose(curvature @ step, point.gradient, atol=1e-7)
     assert surrogate.guaranteed_gain(point.gradient) <= step @ point.gradient / 2 + 1e-9
     for move in [step, *np.random.default_rng(0).normal(0, distance, (5, len(step)))]:

@@ -1,0 +1,50 @@
+"""The one walk over rows: in blocks that fit the cache, and on threads where they are many."""
+
+from collections.abc import Callable, Iterable, Sequence
+from itertools import pairwise
+from typing import TypeVar
+
+import numpy as np
+
+from moestat._utils.threads import map_chunks
+from moestat._utils.typing import Array
+
+T = TypeVar("T")
+
+# Numbers in a block's widest array: it and its temporaries fit a level-2 cache.
+_BLOCK_NUMBERS = 2**17
+# Shorter blocks are mostly call overhead, and longer ones gain nothing.
+_SHORTEST, _LONGEST = 256, 2**14
+_BLOCKS_PER_CHUNK = 16
+
+
+def block_count(n_rows: int, width: int) -> int:
+    rows = min(max(_BLOCK_NUMBERS // max(width, 1), _SHORTEST), _LONGEST)
+    return max(-(-n_rows // rows), 1)
+
+
+def slices(n_rows: int, width: int, offsets: Array | None = None) -> list[slice]:
+    """Slices of rows, sized for arrays of ``width`` numbers per row.
+
+    Given each group's first row in ``offsets``, they are slices of whole groups instead.
+    """
+    edges = np.linspace(0, n_rows, block_count(n_rows, width) + 1).astype(np.intp)
+    if offsets is not None:
+        edges = np.searchsorted(offsets, edges)
+    return [slice(*pair) for pair in pairwise(np.unique(edges).tolist())]
+
+
+def add(parts: Iterable[Array]) -> Array:
+    """The sum, built in the first part."""
+    parts = iter(parts)
+    total = next(parts)
+    for part in parts:
+        total += part
+    return total
+
+
+def threaded_total(function: Callable[[T], Array], blocks: Sequence[T]) -> Array:
+    """The sum over blocks, added in an order that does not depend on the threads."""
+    step = min(_BLOCKS_PER_CHUNK, -(-len(blocks) // 4))  # a chunk for each of four threads
+    chunks = [blocks[i : i + step] for i in range(0, len(blocks), step)]
+    return add(map_chunks(lambda chunk: add(map(function, chunk)), chunks))
