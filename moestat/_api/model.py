@@ -376,7 +376,7 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
 
         fit = fit_model(self._plain, task, plain_or_same(start_params), on_step, mapper)
         record = fit.record
-        warn_about(fit.spec, record)
+        warn_about(fit)
         if disp:
             outcome = "Converged" if record.converged else "Stopped without converging"
             steps, llf = len(record.history) - 1, record.tally.llf

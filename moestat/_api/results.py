@@ -21,7 +21,7 @@ from moestat._fitting.fit import Fit
 from moestat._inference import margins, prediction
 from moestat._inference.bootstrap import bootstrap, bootstrap_lrtest
 from moestat._inference.losses import loss_by_cell
-from moestat._report.notes import warn_about
+from moestat._report.notes import keeping_notes, warn_about
 from moestat._report.selection import warn_about_choice
 from moestat._report.summary import summarise
 from moestat._report.tables import Summary
@@ -229,7 +229,7 @@ class SGMLMoEResults(Estimates, holds=Fit):
         if fit is self._plain:
             return self
         if refit:
-            warn_about(fit.spec, fit.record)
+            warn_about(fit)
         return _results_of(fit, self.model)
 
     @public
@@ -372,7 +372,7 @@ class SGMLMoEResults(Estimates, holds=Fit):
 
         The model that was fitted, and other results made from it, keep theirs.
         """
-        self._plain = self._plain.without_rows()
+        self._plain = keeping_notes(self._plain).without_rows()
         self.model = wrap_as(type(self.model), self._plain.model)
 
     @public
@@ -408,6 +408,6 @@ def selection_of(choice: Choice, model: Any, results: SGMLMoEResults | None = No
     """Warn about the choice, and about the chosen fit unless the user has its ``results``."""
     if results is None:
         results = _results_of(choice.fit, model)
-        warn_about(choice.fit.spec, choice.fit.record)
+        warn_about(choice.fit)
     warn_about_choice(choice)
     return wrap_as(Selection, choice, results=results)

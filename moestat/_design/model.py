@@ -9,6 +9,7 @@ import pandas as pd
 
 from moestat._design.limits import check_size
 from moestat._design.measure import Measure, read_measure
+from moestat._design.separation import find_separators
 from moestat._design.spec import Rows, Spec
 from moestat._design.table import Table
 from moestat._likelihood.coordinates import Coordinates, from_atoms, to_atoms
@@ -23,6 +24,7 @@ class Model:
     data: Rows | None
     n_experts: int
     table: Table | None = None  # the user's frame, for columns named later; never saved
+    kept_separators: tuple[str, ...] = ()  # `separators`, for when the rows are gone
 
     def rows(self, what: str) -> Rows:
         """The fitting rows, which ``what`` needs."""
@@ -52,6 +54,13 @@ class Model:
     @cached_property
     def param_names(self) -> list[str]:
         return self.spec.param_names(self.n_experts)
+
+    @cached_property
+    def separators(self) -> tuple[str, ...]:
+        """In words, where some class never occurs. It costs a pass over the rows per term."""
+        if self.data is None:
+            return self.kept_separators
+        return find_separators(self.spec, self.data, self.n_experts > 1)
 
     def read_params(self, params: Any, what: str = "params") -> Params:
         """The solver's parameters from a flat vector, a labelled one, or a measure."""

@@ -1,9 +1,12 @@
 """What is wrong with a fit, in words: shared by its warnings and its summary."""
 
+from dataclasses import replace
+
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from moestat._design.spec import Spec
+from moestat._fitting.fit import Fit
 from moestat._fitting.record import FitRecord, too_few_patterns
 from moestat._utils.arguments import listing
 from moestat._utils.errors import (
@@ -31,12 +34,17 @@ def _experts(numbers: tuple[int, ...]) -> list[str]:
     return [f"expert{k + 1}" for k in numbers]
 
 
-def _separation(fit: FitRecord) -> str:
+def _separation(fit: FitRecord, separators: tuple[str, ...]) -> str:
     found = fit.diagnosis
     where = _joined(["the gate"] * found.gate_separates + _experts(found.separating_experts))
     cause = "Some covariates predict a class perfectly"
     if len(fit.tally.shares) > 1:
         cause = "Some rows are fitted perfectly, as is usual with more experts than the data need"
+    if separators:
+        cause = (
+            f"In these rows {'; '.join(separators)}. Pool those levels or classes, or leave "
+            "the term out"
+        )
     outcome = "The fit has not converged; use alpha='auto' or a positive alpha"
     if fit.alpha:
         outcome = f"A weak ridge (alpha={fit.alpha:g}) keeps them finite"
@@ -80,8 +88,18 @@ def _identification(spec: Spec, fit: FitRecord) -> list[str]:
     return notes
 
 
-def _problems(spec: Spec, fit: FitRecord) -> list[str]:
-    return [_separation(fit)] * fit.diagnosis.separation + _identification(spec, fit)
+def _problems(fit: Fit) -> list[str]:
+    notes = _identification(fit.spec, fit.record)
+    if fit.record.diagnosis.separation:
+        notes.insert(0, _separation(fit.record, fit.model.separators))
+    return notes
+
+
+def keeping_notes(fit: Fit) -> Fit:
+    """The fit, with what its notes need from the rows kept for when those are removed."""
+    if not fit.record.diagnosis.separation:
+        return fit
+    return replace(fit, model=replace(fit.model, kept_separators=fit.model.separators))
 
 
 def _is_unbounded(fit: FitRecord) -> bool:
@@ -105,9 +123,10 @@ def _failures(fit: FitRecord) -> list[str]:
     )
 
 
-def warn_about(spec: Spec, fit: FitRecord) -> None:
+def warn_about(fitted: Fit) -> None:
     """At most one warning about the model, and one each about convergence and starts."""
-    if problems := _problems(spec, fit):
+    fit = fitted.record
+    if problems := _problems(fitted):
         category: type[Warning] = IdentificationWarning
         if fit.diagnosis.separation:
             category = UnboundedWarning if _is_unbounded(fit) else SeparationWarning
@@ -118,8 +137,9 @@ def warn_about(spec: Spec, fit: FitRecord) -> None:
         warn(note, FailedRunWarning)
 
 
-def summary_notes(spec: Spec, fit: FitRecord, missing_errors: int) -> list[str]:
-    notes = _unconverged(fit) + _problems(spec, fit) + _failures(fit)
+def summary_notes(fitted: Fit, missing_errors: int) -> list[str]:
+    spec, fit = fitted.spec, fitted.record
+    notes = _unconverged(fit) + _problems(fitted) + _failures(fit)
     if fit.converged and fit.gain > 0.01:
         left = f"about {fit.gain:.2g}" if np.isfinite(fit.gain) else "more"
         notes.append(

@@ -69,4 +69,4 @@ def summarise(fit: Fit, alpha: float, title: str | None, yname: str | None) -> S
     for k, share in enumerate(record.tally.shares, 1):
         heading = f"Expert {k} (share {share:.3f}): log odds against {spec.classes[spec.reference]}"
         tables.append(table(heading, classes, spec.experts.names))
-    return Summary(tables, summary_notes(spec, record, int(np.isnan(fit.errors).sum())))
+    return Summary(tables, summary_notes(fit, int(np.isnan(fit.errors).sum())))

@@ -110,10 +110,12 @@ def _read_rows(state: State, spec: Spec) -> Rows:
 
 def write_model(model: Model) -> State:
     specification = _write_specification(model.spec) | {"n_experts": model.n_experts}
+    specification["separators"] = model.kept_separators
     return {"specification": specification, "rows": model.data and _write_rows(model.data)}
 
 
 def read_model(state: State, functions: Functions) -> Model:
     spec = _read_specification(state["specification"], functions)
     rows = state["rows"] and _read_rows(state["rows"], spec)
-    return Model(spec, rows, state["specification"]["n_experts"])
+    separators = state["specification"].get("separators", ())
+    return Model(spec, rows, state["specification"]["n_experts"], kept_separators=separators)

@@ -1,0 +1,142 @@
+"""The variables that separate the classes, found in the rows and put into words.
+
+Each term is examined alone, so a separation that takes a sum of terms is not found.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from moestat._design.design import Design
+from moestat._design.spec import Rows, Spec
+from moestat._utils.arguments import listing
+from moestat._utils.errors import InputError
+from moestat._utils.typing import Array
+
+_MOST_LISTED = 4
+
+
+class _Variable(NamedTuple):
+    """``values`` are codes into ``levels``, or numbers where that is None."""
+
+    name: str
+    values: Array
+    levels: Sequence[Any] | None
+
+
+def _numeric(name: str, values: Array) -> _Variable:
+    """A number with two values is a dummy, and is described as a factor."""
+    low, high = values.min(), values.max()
+    if low == high or ((values > low) & (values < high)).any():
+        return _Variable(name, values, None)
+    levels = [int(v) if v.is_integer() else v for v in (float(low), float(high))]
+    return _Variable(name, (values == high).astype(np.intp), levels)
+
+
+def _variable(spec: Spec, rows: Rows, name: str) -> _Variable | None:
+    factor = spec.factors[name]
+    if factor.width > 1:  # a spline, say, which is described by the variable under it
+        column, *others = (rows.columns[v] for v in factor.expression.variables)
+        if others or column.dtype.kind not in "fiu" or column.hasnans:
+            return None
+        return _numeric(factor.expression.variables[0], column.to_numpy(float))
+    try:
+        values = factor.values(rows.columns)
+    except InputError:  # the user's function may be gone, which must not cost the summary
+        return None
+    if factor.levels is None:
+        return _numeric(name, values[0])
+    return _Variable(name, values, factor.levels)
+
+
+def _never(classes: Sequence[Any], where: str) -> str:
+    subject = "classes {} never occur" if classes[1:] else "class {} never occurs"
+    return f"{subject.format(listing(classes, _MOST_LISTED))} where {where}"
+
+
+def _cells(factors: Sequence[_Variable], n: int) -> tuple[Array, Array]:
+    """Each row's combination of levels, and one row of each combination."""
+    cells = np.zeros(n, np.intp)
+    for factor in factors:
+        cells = pd.factorize(cells * len(factor.levels or ()) + factor.values, sort=True)[0]
+    examples = np.empty(cells.max() + 1, np.intp)
+    examples[cells] = np.arange(n)
+    return cells, examples
+
+
+def _conditions(factors: Sequence[_Variable], row: int) -> list[str]:
+    return [f"{f.name} is {listing([(f.levels or ())[f.values[row]]])}" for f in factors]
+
+
+def _absences(factors: Sequence[_Variable], codes: Array, classes: Sequence[Any]) -> Iterator[str]:
+    cells, examples = _cells(factors, len(codes))
+    absent = np.ones((len(examples), len(classes)), bool)
+    absent[cells, codes] = False
+    for cell in np.flatnonzero(absent.any(axis=1)):
+        where = " and ".join(_conditions(factors, examples[cell]))
+        yield _never([classes[m] for m in np.flatnonzero(absent[cell]).tolist()], where)
+
+
+def _roundest(low: float, high: float) -> str:
+    """The shortest number in a gap, so that a note kept without data quotes no row."""
+    middle = low / 2 + high / 2
+    if low < 0 < high:
+        return "0"
+    rounded = (float(f"{middle:.{digits}g}") for digits in range(1, 17))
+    return f"{next((r for r in rounded if low < r < high), middle):.15g}"
+
+
+def _splits(
+    number: _Variable, factors: Sequence[_Variable], codes: Array, classes: Sequence[Any]
+) -> Iterator[str]:
+    """Thresholds with some classes wholly on one side and the rest on the other, ties aside."""
+    cells, examples = _cells(factors, len(codes))
+    ranges = pd.Series(number.values).groupby([cells, codes]).agg(["min", "max"])
+    for cell, own in ranges.groupby(level=0):
+        own = own.droplevel(0).sort_values(["min", "max"])
+        lows, highs = own["min"].to_numpy(), np.maximum.accumulate(own["max"].to_numpy())
+        labels, within = [classes[m] for m in own.index], _conditions(factors, examples[cell])
+        for i in np.flatnonzero(highs[:-1] <= lows[1:]):
+            cut = _roundest(highs[i], lows[i + 1])
+            sides = [(labels[: i + 1], ">")] * bool(highs[-1] > highs[i])
+            sides += [(labels[i + 1 :], "<")] * bool(lows[0] < lows[i + 1])
+            texts = [
+                _never(some, " and ".join([*within, f"{number.name} {sign} {cut}"]))
+                for some, sign in sides
+            ]
+            if texts:
+                yield ", and ".join(texts)
+
+
+def _in_design(spec: Spec, rows: Rows, design: Design) -> list[str]:
+    codes = rows.in_user_order(rows.sample.codes)
+    variables = {name: _variable(spec, rows, name) for name in design.factors}
+    causes: list[str] = []
+    blamed: list[set[str]] = []
+    for term in sorted(dict.fromkeys(p.factors for p in design.parts if p.factors), key=len):
+        known = [v for name in term if (v := variables[name]) is not None]
+        # An interaction would repeat, cell by cell, what one of its margins has said.
+        if len(known) < len(term) or any(earlier <= set(term) for earlier in blamed):
+            continue
+        factors = [v for v in known if v.levels is not None]
+        if numbers := [v for v in known if v.levels is None]:
+            name = " * ".join(v.name for v in numbers)
+            product = _Variable(name, np.asarray(math.prod(v.values for v in numbers)), None)
+            found = list(_splits(product, factors, codes, spec.classes))
+        else:
+            found = list(_absences(factors, codes, spec.classes))
+        causes += found
+        blamed += [set(term)] * bool(found)
+    return list(dict.fromkeys(causes))
+
+
+def find_separators(spec: Spec, rows: Rows, mixture: bool) -> tuple[str, ...]:
+    """Clauses such as "class 'b' never occurs where town is 'p'"; the first few, if many."""
+    causes = _in_design(spec, rows, spec.experts)
+    if not causes and mixture and spec.gate is not spec.experts:
+        causes = _in_design(spec, rows, spec.gate)
+    more = len(causes) - _MOST_LISTED
+    return (*causes[:_MOST_LISTED], *[f"and {more:,} more of the kind"] * (more > 0))
