@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.support import Case, quiet
+from tests.support import Case, jacobian, quiet
 
 METHODS = {
     "accelerated": {"maxiter": 40},
@@ -34,3 +34,21 @@ def test_no_step_lowers_the_objective(method, name, alpha):
     assert values[-1] > values[0] + 1
     assert_allclose(path[-1], res.params)
     assert_allclose(res.mle_retvals["history"], values, rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["shared design", "weights"])
+def test_an_em_step_maximises_the_expected_objective(name):
+    case = Case(**CASES[name])
+
+    def joint(params):
+        gate, experts = case.probabilities(params)
+        return gate * experts[np.arange(len(case.y)), :, case.y]
+
+    tau = joint(case.params) / joint(case.params).sum(axis=1, keepdims=True)
+
+    def expected(params):
+        return case.weights @ (tau * np.log(joint(params))).sum(axis=1) - case.penalty(params, 2)
+
+    with quiet():
+        res = case.model.fit(case.params, method="em", alpha=2, maxiter=1)
+    assert_allclose(jacobian(expected, res.params), 0, atol=1e-4)
