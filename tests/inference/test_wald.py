@@ -54,3 +54,14 @@ def test_single_constraints_are_referred_to_the_normal_or_to_t(res, contrast, us
     assert_allclose([test.effect, test.sd, test.tvalue], [effect, error, [1, -2, 0.5]])
     assert_allclose(test.pvalue, 2 * law.sf([1, 2, 0.5]))
     assert_allclose(test.conf_int()[:, 1], effect + law.ppf(0.975) * error)
+
+
+def test_single_coefficient_terms_can_be_skipped(res):
+    table = res.wald_test_terms(skip_single=True, combine_terms="Intercept").table
+    assert table["df_constraint"].to_dict() == {
+        "experts.Intercept": 4,
+        "experts.g": 8,
+        "experts.x": 4,
+        "experts.w": 4,
+        "Intercept": 5,
+    }
