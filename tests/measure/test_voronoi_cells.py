@@ -22,3 +22,14 @@ def test_a_lone_atoms_gate_error_counts_once_whatever_the_classes(n_classes):
     cells = voronoi_diagnostics(fitted, truth)
     assert_allclose(cells["singleton"], [2.5, 2.5])
     assert_allclose(cells["max_distance"], [5, 5])
+
+
+def test_a_cell_gathers_the_weight_of_its_atoms():
+    experts = np.zeros((3, 2, 1))
+    experts[:, 1, 0] = 1, -2, 100
+    fitted = MixingMeasure(np.log([[0.1], [0.2], [0.7]]), experts)
+    truth = MixingMeasure([[0], [0]], [[[0], [0]], [[0], [100]]])
+    cells = voronoi_diagnostics(fitted, truth)
+    assert_allclose(cells["weight"], [0.3, 0.7])
+    assert_allclose(cells["max_distance"], [2, 0])
+    assert_allclose(cells["overcovered"], [0.1 * 1 + 0.2 * 4, 0])
