@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from moestat._design import columns as cols
-from moestat._design.spec import Rows
+from moestat._design.spec import Rows, Spec
 from moestat._design.table import Table, aligned, as_series
 from moestat._utils.arguments import check_flag, check_keywords
 from moestat._utils.errors import InputError
@@ -24,6 +24,14 @@ class Clusters:
     @property
     def count(self) -> int:
         return int(self.codes.max()) + 1
+
+
+def are_coarse(n_clusters: int | None, spec: Spec) -> bool:
+    """Does some cluster join units that the likelihood takes to be independent?
+
+    A row of weight w is w such units, unless the model has groups.
+    """
+    return n_clusters is not None and n_clusters < (spec.n_groups or max(spec.n_rows, spec.nobs))
 
 
 def _cluster_labels(groups: Any, rows: Rows, table: Table | None) -> pd.Series:

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from moestat._design.clusters import are_coarse
+from moestat._fitting.fit import Fit
 from moestat._report.tables import Summary, Table, count, number
 from moestat._selection.choose import CRITERIA, Choice
 from moestat._utils.errors import SelectionWarning, warn
@@ -23,8 +25,19 @@ def _top_note(choice: Choice) -> list[str]:
     ]
 
 
+def _cluster_note(fit: Fit) -> list[str]:
+    if not are_coarse(fit.record.n_clusters, fit.spec):
+        return []
+    units = "observations" if fit.spec.n_groups is None else "groups"
+    return [
+        f"The criteria cannot honour the {fit.record.n_clusters:,} clusters: they count the "
+        f"{count(fit.spec.n_units)} {units} as independent, and so lean to too many experts. "
+        "If each cluster has one expert, give the clusters to the model as groups=."
+    ]
+
+
 def warn_about_choice(choice: Choice) -> None:
-    for note in _top_note(choice):
+    for note in _cluster_note(choice.fit) + _top_note(choice):
         warn(note, SelectionWarning)
 
 
@@ -49,4 +62,6 @@ def summarise_choice(choice: Choice) -> Summary:
         f"Height, DSC and DSC scaled come from the paper's merge path of the {top}-expert "
         "fit, with no refit. DSC cannot choose one expert, and leans to two.",
     ]
-    return Summary([Table(title, header, rows)], notes + _top_note(choice))
+    return Summary(
+        [Table(title, header, rows)], notes + _cluster_note(choice.fit) + _top_note(choice)
+    )

@@ -40,7 +40,7 @@ class LabelWarning(MoestatWarning):
 
 
 class SelectionWarning(MoestatWarning):
-    """The largest number of experts on offer was chosen."""
+    """The largest number of experts on offer was chosen, or the criteria ignore clusters."""
 
 
 class FailedRunWarning(MoestatWarning):
