@@ -36,7 +36,7 @@ class BootstrapResults(_Draws[Draws], holds=Draws):
     draws, shares : DataFrame
         The parameters and expert shares of each draw that succeeded, aligned to the fit.
     kind : str
-        ``"parametric"``, ``"rows"`` or ``"groups"``.
+        ``"parametric"``, ``"rows"``, ``"groups"`` or ``"clusters"``.
     n_draws : int
         The number of draws made, failures included.
     n_penalised : int

@@ -150,7 +150,8 @@ class Estimates(Handle[Fit], LikelihoodModelResults):
     ) -> ContrastResults:
         """Test linear constraints one by one, as in ``"expert1.b.x = expert2.b.x"``."""
         effect, null, cov = self._constraints(r_matrix, cov_p)
-        return contrasts.t_test(effect, null, np.sqrt(cov.diagonal()), self.df_resid, bool(use_t))
+        df_denom = contrasts.denominator_df(self._plain)
+        return contrasts.t_test(effect, null, np.sqrt(cov.diagonal()), df_denom, bool(use_t))
 
     @public
     def wald_test(
@@ -158,7 +159,8 @@ class Estimates(Handle[Fit], LikelihoodModelResults):
     ) -> ContrastResults:
         """Test linear constraints jointly. The statistic is a scalar, whatever ``scalar``."""
         effect, null, cov = self._constraints(r_matrix, cov_p)
-        return contrasts.wald_test(effect - null, cov, self.df_resid, bool(use_f))
+        df_denom = contrasts.denominator_df(self._plain)
+        return contrasts.wald_test(effect - null, cov, df_denom, bool(use_f))
 
     @public
     def f_test(self, r_matrix: Any, cov_p: Any = None) -> ContrastResults:

@@ -291,8 +291,8 @@ class SGMLMoEResults(Estimates, holds=Fit):
         ----------
         n_draws : int
             The number of samples.
-        kind : {"resample", "parametric", "rows", "groups"}
-            ``"resample"`` draws groups if the model has them, and rows otherwise.
+        kind : {"resample", "parametric", "rows", "groups", "clusters"}
+            ``"resample"`` draws whole clusters if the fit has them, else groups, else rows.
             ``"parametric"`` draws responses from the fit.
         rng : int or Generator
             The seed.

@@ -9,10 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from moestat._design.clusters import are_coarse
 from moestat._design.spec import expert_names
 from moestat._fitting.fit import Fit
-from moestat._inference.refits import Draw, bootstrap_draw, likelihood_ratio, likelihood_ratio_draw
+from moestat._inference.refits import (
+    Draw,
+    Sampler,
+    bootstrap_draw,
+    likelihood_ratio,
+    likelihood_ratio_draw,
+)
+from moestat._likelihood.sample import Sample
 from moestat._simulation.frames import check_whole_weights
+from moestat._simulation.responses import parametric, resampled, resampled_clusters
 from moestat._utils.arguments import check_choice, check_count, check_level, check_rng
 from moestat._utils.errors import FailedRunWarning, InputError, warn
 from moestat._utils.parallel import run_tasks
@@ -71,6 +80,36 @@ def _check_is_maximum(fit: Fit, what: str) -> None:
         raise InputError(f"{what} needs a fitted model: use merge_to(k, refit=True).")
 
 
+def _check_independent(fit: Fit, what: str, fix: str) -> None:
+    if are_coarse(fit.record.n_clusters, fit.spec):
+        units = "observations" if fit.spec.n_groups is None else "groups"
+        raise InputError(
+            f"{what} treats {units} as independent, but this fit has cov_type='cluster' with "
+            f"several in a cluster. {fix}"
+        )
+
+
+def _scheme(fit: Fit, sample: Sample, kind: str) -> tuple[str, Sampler]:
+    """What ``kind`` means for this fit, and the function that draws one sample."""
+    check_choice("kind", kind, ["resample", "parametric", "rows", "groups", "clusters"])
+    unit = "rows" if sample.offsets is None else "groups"
+    if kind == "resample":
+        kind = "clusters" if are_coarse(fit.record.n_clusters, fit.spec) else unit
+    if kind == "clusters":
+        if fit.clusters is None:
+            raise InputError("kind='clusters' needs a fit with cov_type='cluster'.")
+        return kind, partial(resampled_clusters, sample, fit.clusters.codes)
+    _check_independent(fit, f"kind={kind!r}", "Use kind='resample', which draws whole clusters.")
+    if kind not in (unit, "parametric"):
+        having = "no groups" if unit == "rows" else "groups, which must be drawn whole"
+        raise InputError(f"kind={kind!r} does not apply: this model has {having}. Use {unit!r}.")
+    if kind != "groups":
+        check_whole_weights(sample, "bootstrap()")
+    if kind == "parametric":
+        return kind, partial(parametric, sample, fit.record.params)
+    return kind, partial(resampled, sample)
+
+
 def bootstrap(
     fit: Fit,
     n_draws: int,
@@ -82,23 +121,11 @@ def bootstrap(
     model, record = fit.model, fit.record
     sample = model.rows("bootstrap()").sample
     _check_is_maximum(fit, "bootstrap()")
-    unit = "rows" if sample.offsets is None else "groups"
-    if check_choice("kind", kind, ["resample", "parametric", "rows", "groups"]) == "resample":
-        kind = unit
-    if kind not in (unit, "parametric"):
-        having = "no groups" if unit == "rows" else "groups, which must be drawn whole"
-        raise InputError(f"kind={kind!r} does not apply: this model has {having}. Use {unit!r}.")
-    if kind != "groups":
-        check_whole_weights(sample, "bootstrap()")
-    if record.n_clusters is not None and record.n_clusters < sample.n_units:
-        raise InputError(
-            f"bootstrap() treats {unit} as independent, but this fit has cov_type='cluster'. "
-            "Use its clustered errors, or fit with groups= and resample those."
-        )
+    kind, sampler = _scheme(fit, sample, kind)
     settings = replace(record.settings.by_default_method(), maxiter=None)
     if record.alpha:
         settings = replace(settings, alpha=record.alpha)
-    task = partial(bootstrap_draw, sample, record.params, settings, kind == "parametric")
+    task = partial(bootstrap_draw, sample, record.params, settings, sampler)
     streams = check_rng(rng).spawn(check_count("n_draws", n_draws, 2))
     outcomes = run_tasks(task, streams, n_jobs, "bootstrap", progress)
     failures = _count_failures(outcomes)
@@ -130,6 +157,8 @@ def bootstrap_lrtest(
     model, record = fit.model, fit.record
     sample = model.rows("bootstrap_lrtest()").sample
     _check_is_maximum(fit, "bootstrap_lrtest()")
+    fix = "If each cluster has one expert, give the clusters to the model as groups=."
+    _check_independent(fit, "bootstrap_lrtest()", fix)
     check_whole_weights(sample, "bootstrap_lrtest()")
     model.resized(model.n_experts + 1)  # refuses a model that would be too large
     settings = record.settings

@@ -9,6 +9,7 @@ import patsy
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from moestat._design.spec import Spec
+from moestat._fitting.fit import Fit
 from moestat._utils.arguments import listing
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array
@@ -26,19 +27,29 @@ def read_constraints(constraints: Any, names: Sequence[str]) -> tuple[Array, Arr
     return parsed.coefs, parsed.constants[:, 0]
 
 
+def denominator_df(fit: Fit) -> float:
+    """For t and F. A covariance made from the scores of G clusters or groups has G - 1."""
+    record, spec = fit.record, fit.spec
+    if record.n_clusters is not None:
+        return record.n_clusters - 1
+    if spec.n_groups is not None and record.cov_type != "nonrobust":
+        return spec.n_groups - 1
+    return spec.nobs - fit.n_params
+
+
 def t_test(
-    effect: Array, null: Array, error: Array, df_resid: float, use_t: bool
+    effect: Array, null: Array, error: Array, df_denom: float, use_t: bool
 ) -> ContrastResults:
     with np.errstate(divide="ignore", invalid="ignore"):
         statistic = (effect - null) / error
     if use_t:
-        return ContrastResults(effect=effect, t=statistic, sd=error, df_denom=df_resid)
+        return ContrastResults(effect=effect, t=statistic, sd=error, df_denom=df_denom)
     return ContrastResults(
-        effect=effect, statistic=statistic, sd=error, df_denom=df_resid, distribution="norm"
+        effect=effect, statistic=statistic, sd=error, df_denom=df_denom, distribution="norm"
     )
 
 
-def wald_test(gap: Array, cov: Array, df_resid: float, use_f: bool) -> ContrastResults:
+def wald_test(gap: Array, cov: Array, df_denom: float, use_f: bool) -> ContrastResults:
     """NaN where an error is missing, or the covariance is too thin to test the gap."""
     statistic, rank = np.nan, len(gap)
     scale = np.sqrt(cov.diagonal())
@@ -49,7 +60,7 @@ def wald_test(gap: Array, cov: Array, df_resid: float, use_f: bool) -> ContrastR
         if np.allclose(parts[~known], 0, atol=1e-6):
             statistic, rank = (float(parts[known] ** 2 @ (1 / values[known])), int(known.sum()))
     if use_f:
-        return ContrastResults(F=statistic / rank, df_denom=df_resid, df_num=rank)
+        return ContrastResults(F=statistic / rank, df_denom=df_denom, df_num=rank)
     return ContrastResults(
         chi2=statistic, df_denom=rank, statistic=statistic, distribution="chi2", distargs=(rank,)
     )

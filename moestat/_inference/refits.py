@@ -1,6 +1,7 @@
 """Refitting on one bootstrap sample. A draw that fails returns its reason."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -17,10 +18,12 @@ from moestat._measure.atoms import squared_distances
 from moestat._optimize.accelerated import approach
 from moestat._optimize.objective import Objective
 from moestat._optimize.penalty import Penalty
-from moestat._simulation.responses import parametric, resampled
+from moestat._simulation.responses import parametric
 from moestat._utils.typing import Array
 
 _NUMERICAL = (FloatingPointError, np.linalg.LinAlgError)
+
+Sampler: TypeAlias = Callable[[np.random.Generator], Sample]
 
 
 class Draw(NamedTuple):
@@ -50,10 +53,10 @@ def _defect(sample: Sample) -> str | None:
 
 
 def bootstrap_draw(
-    sample: Sample, params: Params, settings: Settings, simulated: bool, rng: np.random.Generator
+    sample: Sample, params: Params, settings: Settings, sampler: Sampler, rng: np.random.Generator
 ) -> Draw | str:
     """Refit in one run from ``params``, and align the experts to it."""
-    drawn = parametric(sample, params, rng) if simulated else resampled(sample, rng)
+    drawn = sampler(rng)
     if defect := _defect(drawn):
         return defect
     try:

@@ -57,3 +57,14 @@ def resampled(sample: Sample, rng: np.random.Generator) -> Sample:
     counts = rng.multinomial(round(sample.row_total), weights / weights.sum())
     rows = np.flatnonzero(counts)
     return replace(sample.take(rows), weights=counts[rows].astype(float))
+
+
+def resampled_clusters(sample: Sample, clusters: Array, rng: np.random.Generator) -> Sample:
+    """As many clusters, drawn whole with replacement. ``clusters`` has each unit's."""
+    count = clusters.max() + 1
+    times = np.bincount(rng.integers(count, size=count), minlength=count)[clusters]
+    if sample.offsets is not None:  # each copy of a group draws its own expert
+        return sample.take(np.repeat(np.arange(sample.n_units), times))
+    rows = np.flatnonzero(times)
+    weights = times.astype(float) if sample.weights is None else times * sample.weights
+    return replace(sample.take(rows), weights=weights[rows])

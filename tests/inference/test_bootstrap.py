@@ -69,4 +69,4 @@ def test_what_does_not_apply_is_refused_by_name(data, res):
         fit(data, freq_weights="w").bootstrap()
     clustered = res.model.fit(cov_type="cluster", cov_kwds={"groups": data["id"] // 4})
     with pytest.raises(InputError, match="cov_type='cluster'"):
-        clustered.bootstrap()
+        clustered.bootstrap(kind="rows")
