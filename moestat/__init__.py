@@ -18,6 +18,7 @@ from moestat._api.voronoi import voronoi_diagnostics, voronoi_loss
 from moestat._report.tables import Summary
 from moestat._utils.errors import (
     FailedRunWarning,
+    FormulaWarning,
     IdentificationWarning,
     InputError,
     LabelWarning,
@@ -25,6 +26,7 @@ from moestat._utils.errors import (
     MoestatWarning,
     SelectionWarning,
     SeparationWarning,
+    WeightWarning,
 )
 from moestat._version import __version__
 
@@ -32,6 +34,7 @@ __all__ = [
     "BootstrapResults",
     "Dendrogram",
     "FailedRunWarning",
+    "FormulaWarning",
     "IdentificationWarning",
     "InputError",
     "LabelWarning",
@@ -48,6 +51,7 @@ __all__ = [
     "SeparationWarning",
     "Study",
     "Summary",
+    "WeightWarning",
     "__version__",
     "load",
     "run_study",

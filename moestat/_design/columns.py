@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from moestat._design.limits import MANY_CODES
 from moestat._utils.arguments import listing
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array
@@ -28,7 +29,8 @@ _DATE = re.compile(
 def plain(column: pd.Series) -> pd.Series:
     """The column as float64, bool, category, dates or Python objects.
 
-    Integers become floats too, so that a formula's arithmetic cannot overflow.
+    Integers become floats too, so that a gap or a subset cannot change a column's kind.
+    An expression gets them back as integers.
     """
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype) or dtype.kind in "mM":
@@ -63,6 +65,10 @@ def is_number(column: pd.Series) -> bool:
     return column.dtype == np.float64
 
 
+def is_binary(column: pd.Series) -> bool:
+    return bool(plain(column).dropna().astype(object).isin([0, 1]).all())
+
+
 def check_finite(values: Array, what: str, fix: str) -> None:
     finite = np.isfinite(values)
     if not finite.all():
@@ -75,13 +81,13 @@ def check_no_infinity(columns: Columns) -> None:
     for name, column in columns.items():
         if is_number(column):
             check_finite(
-                column.to_numpy(),
+                column.dropna().to_numpy(),
                 f"Column {name!r}",
                 "Correct these values, or replace them with NaN to leave the rows out.",
             )
 
 
-def _label(value: Any) -> Any:
+def plain_label(value: Any) -> Any:
     """A plain Python label. 2.0 becomes 2, as one missing value makes integers floats."""
     if isinstance(value, np.generic):
         value = value.item()
@@ -95,7 +101,7 @@ def factorize(values: Any) -> tuple[Array, tuple[Any, ...]]:
         codes, uniques = pd.factorize(column, sort=True)
     except TypeError:
         codes, uniques = pd.factorize(column)
-    return codes, tuple(map(_label, uniques))
+    return codes, tuple(map(plain_label, uniques))
 
 
 def recode(codes: Array, labels: Iterable[Any], levels: tuple[Any, ...], what: str) -> Array:
@@ -113,6 +119,40 @@ def recode(codes: Array, labels: Iterable[Any], levels: tuple[Any, ...], what: s
             f"Its levels are {listing(levels)}. Recode those rows or leave them out."
         )
     return np.array([position[label] for label in labels], dtype=np.intp)[codes]
+
+
+def looks_numeric(label: Any) -> bool:
+    return bool(_NUMBER.fullmatch(str(label).strip()))
+
+
+def is_blank(label: Any) -> bool:
+    """Is it text with nothing to see: spaces of any kind, or invisible marks?"""
+    return isinstance(label, str) and all(
+        c.isspace() or unicodedata.category(c) == "Cf" for c in label
+    )
+
+
+def not_numbers(values: Iterable[Any]) -> str:
+    """The cells that keep a column from being numeric, the least like a number first."""
+    distinct = pd.Series(values, dtype=object).dropna().drop_duplicates()
+    bad = distinct[pd.to_numeric(distinct.astype(str).str.strip(), errors="coerce").isna()]
+    words = [value for value in bad if not looks_numeric(value)]
+    spelt = [value for value in bad if looks_numeric(value)]
+    texts = [value for value in distinct if isinstance(value, str)]
+    return listing([*words[:3], *spelt[:1]] or texts[:1] or distinct[:1])
+
+
+def numbers_as_levels(levels: tuple[Any, ...]) -> str | None:
+    """Why these levels look like a measurement, as when a labelled code made it a category."""
+    numeric = [level for level in levels if looks_numeric(level)]
+    words = [level for level in levels if not looks_numeric(level)]
+    mixed = words and not any(isinstance(level, str) for level in numeric)
+    if len(numeric) <= max(len(words), 2 if mixed else MANY_CODES):
+        return None
+    return (
+        f"it holds numbers{f', apart from {listing(words, 3)}' if words else ''}. For a slope, "
+        "convert it with pandas.to_numeric(column.astype(object), errors='coerce')"
+    )
 
 
 def misread(column: pd.Series) -> str | None:
@@ -139,11 +179,10 @@ def misread(column: pd.Series) -> str | None:
             f"holds dates or times, such as {texts[dates.index(True)]!r}. Turn them into "
             "numbers, such as days since a start"
         )
-    numbers = [bool(_NUMBER.fullmatch(text)) for text in texts]
+    numbers = list(map(looks_numeric, texts))
     if mostly(numbers):
-        unreadable = pd.to_numeric(every.index.astype(str).str.strip(), errors="coerce").isna()
         return (
-            f"holds numbers read as text, such as {every.index[int(unreadable.argmax())]!r}. "
+            f"holds numbers read as text, such as {not_numbers(every.index)}. "
             "Convert it with pandas.to_numeric, or read the file with decimal=, thousands= "
             "or na_values="
         )

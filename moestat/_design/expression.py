@@ -8,17 +8,27 @@ learn afresh from every new set of rows.
 
 import ast
 import builtins
+import copy
+import inspect
+import re
+import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy.builtins
 
-from moestat._design.columns import Columns, misread
+from moestat._design.columns import Columns, misread, not_numbers
+from moestat._design.gaps import Gaps
+from moestat._design.habits import advice, check_operators
+from moestat._design.integers import GUARDS, Guard, as_integers, holds_integers
+from moestat._design.syntax import called_names, lookup, parse, used_names
 from moestat._design.table import Table, aligned
-from moestat._utils.errors import InputError
+from moestat._design.transforms import remembering
+from moestat._utils.errors import InputError, SizeError
+from moestat._utils.typing import Array
 
 _PROVIDED = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _PROVIDED["np"] = np
@@ -37,13 +47,17 @@ class Expression:
     """``variables`` are its columns, and ``names`` what it takes from the caller.
 
     ``transforms`` holds the state of each ``center``, ``bs`` or the like, by the order
-    of its call in the code. The first evaluation fills it.
+    of its call in the code. The first evaluation fills it. ``numbers`` are the variables
+    that were numeric in the fitting data. Those among them that were ``integers`` are
+    integers in any rows.
     """
 
     code: str
     variables: tuple[str, ...]
     names: dict[str, Any] = field(default_factory=dict)
     transforms: dict[int, Any] = field(default_factory=dict)
+    numbers: tuple[str, ...] = ()
+    integers: tuple[str, ...] = ()
 
     @property
     def is_bare(self) -> bool:
@@ -51,7 +65,7 @@ class Expression:
 
     @property
     def is_stateful(self) -> bool:
-        return not self.is_bare and bool(self._stateful_calls(_parse(self.code)))
+        return not self.is_bare and bool(self._stateful_calls(parse(self.code)))
 
     def _stateful_calls(self, tree: ast.AST) -> list[tuple[ast.Call, Any]]:
         """The calls of stateful transforms from left to right, each with its class."""
@@ -59,52 +73,65 @@ class Expression:
         calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
         found = []
         for call in sorted(calls, key=lambda call: (call.col_offset, call.end_col_offset or 0)):
-            function = _lookup(call.func, scope)
+            function = lookup(call.func, scope)
             if hasattr(function, "__patsy_stateful_transform__"):
                 found.append((call, function.__patsy_stateful_transform__))
         return found
 
-    def _remembering(self, position: int, kind: Any) -> Callable[..., Any]:
-        def transform(*args: Any, **kwargs: Any) -> Any:
-            if position not in self.transforms:
-                state = kind()
-                state.memorize_chunk(*args, **kwargs)
-                state.memorize_finish()
-                # Extended precision differs between machines, so it could not be saved.
-                for name, value in vars(state).items():
-                    if getattr(value, "dtype", None) == np.longdouble:
-                        setattr(state, name, value.astype(float))
-                self.transforms[position] = state
-            return self.transforms[position].transform(*args, **kwargs)
-
-        return transform
-
-    def evaluate(self, columns: Columns) -> Any:
-        if self.is_bare:
-            return columns[self.code]
+    def _ready(self, columns: Columns) -> tuple[ast.expr, Callable[[ast.expr], Any]]:
+        """The tree, and a function that evaluates any part of it on these columns."""
         for name, value in (self.names | self.transforms).items():
             if isinstance(value, Unavailable):
                 raise InputError(
                     f"The term {self.code} uses {name!r}, which could not be restored: "
                     f"{value.reason}. Load with functions={{{name!r}: {name}}}."
                 )
-        tree = _parse(self.code)
-        # Copies, so that a function which changes its argument cannot change the data.
-        own = {name: columns[name].copy() for name in self.variables}
-        called = _called_names(tree)
-        scope = _PROVIDED | self.names | {n: c for n, c in own.items() if n not in called}
-        scope["Q"] = own.__getitem__
+        for name in self.numbers:
+            # Text would pass through a term such as I(x == 2) and give False.
+            if columns[name].dtype == object and any(isinstance(v, str) for v in columns[name]):
+                reason = (
+                    misread(columns[name]) or f"holds {not_numbers(columns[name])}, not numbers"
+                )
+                raise InputError(f"Column {name!r} {reason}.")
+        tree = parse(self.code)
+        called = called_names(tree)
+        given = {name: columns[name] for name in self.variables}
+        given |= {name: as_integers(columns[name]) for name in self.integers}
+        transforms = {}
         for position, (call, kind) in enumerate(self._stateful_calls(tree)):
             call.func = ast.Name(f"_transform_{position}", ast.Load())
-            scope[call.func.id] = self._remembering(position, kind)
-        try:
+            transforms[call.func.id] = remembering(self.transforms, position, kind, self.code)
+        guard = Guard(self.integers, {"Q", "I", "C", *transforms})
+
+        def value_of(node: ast.expr) -> Any:
+            # Copies, so that a function which changes its argument cannot change the data.
+            own = {name: column.copy() for name, column in given.items()}
+            scope = _PROVIDED | self.names | {n: c for n, c in own.items() if n not in called}
+            scope |= GUARDS | transforms | {"Q": own.__getitem__}
+            guarded = ast.fix_missing_locations(ast.Expression(guard.visit(copy.deepcopy(node))))
             with np.errstate(all="ignore"):
-                return eval(compile(ast.fix_missing_locations(tree), "<formula>", "eval"), scope)
+                return eval(compile(guarded, "<formula>", "eval"), scope)
+
+        return tree, value_of
+
+    def evaluate(self, columns: Columns) -> Any:
+        if self.is_bare:
+            return columns[self.code]
+        tree, value_of = self._ready(columns)
+        try:
+            return value_of(tree)
+        except SizeError:
+            raise
         except Exception as error:
-            for name, column in own.items():
-                if reason := misread(column):
+            # The functions of math take one number, so NumPy's are still the advice.
+            own = [n for n, value in self.names.items() if not inspect.isbuiltin(value)]
+            fix = advice(self.code, own=own)
+            for name in self.variables:
+                if not fix and (reason := misread(columns[name])):
                     raise InputError(f"Column {name!r} {reason}.") from error
-            fix = ""
+            texts = [name for name in self.variables if columns[name].dtype == object]
+            if not fix and texts and isinstance(error, TypeError):
+                fix = f" Column {texts[0]!r} holds labels such as {not_numbers(columns[texts[0]])}."
             if "outside the outermost knots" in str(error):
                 fix = " Give bs() a lower_bound and upper_bound that cover the new values."
             raise InputError(
@@ -112,36 +139,18 @@ class Expression:
                 f"{type(error).__name__}: {error}.{fix}"
             ) from error
 
+    def trial(self) -> "Expression":
+        """A copy whose transforms can learn without this one remembering it."""
+        return replace(self, transforms=dict(self.transforms))
 
-def _parse(code: str) -> ast.Expression:
-    return ast.parse(code, mode="eval")
-
-
-def _lookup(node: ast.expr, scope: Mapping[str, Any]) -> Any:
-    if isinstance(node, ast.Attribute):
-        return getattr(_lookup(node.value, scope), node.attr, None)
-    return scope.get(node.id) if isinstance(node, ast.Name) else None
-
-
-def _called_names(tree: ast.AST) -> set[str]:
-    calls = (node.func for node in ast.walk(tree) if isinstance(node, ast.Call))
-    return {function.id for function in calls if isinstance(function, ast.Name)}
-
-
-def _used_names(tree: ast.AST) -> tuple[list[str], list[str]]:
-    """The free names, and the names written as ``Q("...")``, which patsy finds only on use."""
-    nodes = list(ast.walk(tree))
-    names = [node for node in nodes if isinstance(node, ast.Name)]
-    bound = {node.id for node in names if isinstance(node.ctx, ast.Store)}
-    bound |= {node.arg for node in nodes if isinstance(node, ast.arg)}
-    quoted = []
-    for node in nodes:
-        if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "Q":
-            if len(node.args) != 1 or not isinstance(node.args[0], ast.Constant):
-                raise InputError('Q takes one column name in quotes, as in Q("my column").')
-            quoted.append(node.args[0].value)
-    free = dict.fromkeys(node.id for node in names if node.id not in bound | {"Q"})
-    return list(free), quoted  # type: ignore[return-value]
+    def gaps(self, columns: Columns) -> Array:
+        """The rows that have no value, for want of a variable that the code does not repair."""
+        if self.is_bare:
+            return columns[self.code].isna().to_numpy()
+        tree, value_of = Expression._ready(self.trial(), columns)
+        with warnings.catch_warnings():  # one turned into an error would cost rows
+            warnings.simplefilter("ignore")
+            return Gaps({name: columns[name] for name in self.variables}, value_of).of(tree)
 
 
 def resolve(
@@ -155,23 +164,33 @@ def resolve(
     if code in table:
         columns[code] = table[code]
         return Expression(code, (code,))
+
+    def unless_a_habit(error: InputError) -> InputError:
+        own = [name for name in re.findall(r"\w+", code) if callable(namespace.get(name))]
+        fix = advice(code, table.frame.columns, own)
+        return InputError(f"The term {code} could not be read.{fix}") if fix else error
+
     try:
-        tree = _parse(code)
+        tree = parse(code)
     except SyntaxError:
-        raise table.no_column(code) from None
-    free, variables = _used_names(tree)
+        raise unless_a_habit(table.no_column(code)) from None
+    methods = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Attribute) and node not in methods and ast.unparse(node) in table:
+            raise unless_a_habit(table.no_column(code))
+    free, variables = used_names(tree)
     columns.update({name: table[name] for name in variables})
-    called, names = _called_names(tree), {}
+    called, names = called_names(tree), {}
     for name in free:
         value: Any = namespace.get(name)
         if name in called:
             if callable(value) and value is not _PROVIDED.get(name):
                 names[name] = value
             elif name not in _PROVIDED and not hasattr(builtins, name):
-                raise InputError(
-                    f"The term {code} calls {name}(), which is not defined. Define or "
-                    "import it where from_formula is called, or pass eval_env=."
+                fix = advice(code) or (
+                    " Define or import it where from_formula is called, or pass eval_env=."
                 )
+                raise InputError(f"The term {code} calls {name}(), which is not defined.{fix}")
         elif name in table:
             variables.append(name)
             columns[name] = table[name]
@@ -185,11 +204,17 @@ def resolve(
             columns[name] = aligned(value, table.index, f"The variable {name!r}")
         elif name in namespace and name != code:
             names[name] = value
+        elif name == "pd" != code:
+            raise InputError(f"The term {code} needs pandas: import pandas as pd first.")
         elif name == code or not (name in _PROVIDED or hasattr(builtins, name)):
-            raise table.no_column(name)
+            raise unless_a_habit(table.no_column(name))
     if not variables:
         raise InputError(f"The term {code} uses no column of the data.")
-    return Expression(code, tuple(dict.fromkeys(variables)), names)
+    variables = list(dict.fromkeys(variables))
+    check_operators(code, tree, {name: columns[name] for name in variables})
+    integers = tuple(name for name in variables if holds_integers(columns[name]))
+    numbers = tuple(n for n in variables if n in integers or columns[n].dtype.kind == "f")
+    return Expression(code, tuple(variables), names, numbers=numbers, integers=integers)
 
 
 def _has_rows(value: Any, count: int) -> bool:

@@ -13,12 +13,15 @@ import pandas as pd
 from moestat._design import columns as cols
 from moestat._design.columns import Columns
 from moestat._design.expression import Expression
+from moestat._design.gaps import tests_for_gaps
+from moestat._design.integers import holds_integers
 from moestat._design.limits import MANY_VALUES, MAX_CLASSES, MAX_LEVELS
 from moestat._utils.arguments import listing
-from moestat._utils.errors import InputError
+from moestat._utils.errors import InputError, SizeError
 from moestat._utils.typing import Array
 
 _NOT_FINITE = "Correct the values (the log of 0, say), or leave those rows out with subset=."
+_PROBE_ROWS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,9 +48,9 @@ class Factor:
                 *_codes(value, self.expression), self.levels, _called(self.expression)
             )
         if isinstance(value, pd.Series) and value.dtype.kind not in "fb":
-            value = cols.plain(value.astype(object))
+            value = _measured(cols.plain(value.astype(object)))
             if not cols.is_number(value):
-                reason = cols.misread(value) or f"holds {listing(value[:1])}, not numbers"
+                reason = cols.misread(value) or f"holds {cols.not_numbers(value)}, not numbers"
                 raise InputError(f"{_called(self.expression)} {reason}.")
         return _numbers(value, self.expression)
 
@@ -55,8 +58,8 @@ class Factor:
         if not self.rowwise:
             raise InputError(
                 f"The term {self.name} depends on all the rows at once, so it would mean "
-                "something else on other data. Use center() or standardize(), or compute "
-                "the column beforehand."
+                "something else on other data. Use center() or standardize(), fill gaps with "
+                "a fixed number, or compute the column beforehand."
             )
 
 
@@ -84,6 +87,13 @@ def _unboxed(value: Any, expression: Expression, columns: Columns) -> tuple[Any,
     if len(shape) == 2:
         value = np.asarray(value)[:, 0]
     return cols.plain(pd.Series(value).reset_index(drop=True)), box
+
+
+def _measured(value: Any) -> Any:
+    """Integers too large for floats to tell apart are held as objects, but are numbers."""
+    if isinstance(value, pd.Series) and value.dtype == object and holds_integers(value):
+        return value.astype(float)
+    return value
 
 
 def _numbers(value: Any, expression: Expression) -> Array:
@@ -135,11 +145,13 @@ def _is_rowwise(factor: Factor, columns: Columns, values: Array) -> bool:
     n = values.shape[-1]
     own = {name: columns[name] for name in factor.expression.variables}
     spread = np.arange(n)[:: -max(2, n // 40)]
-    for rows in (spread, *spread[:8, None]):
+    # Gaps are where x.fillna(x.mean()) reads other rows, however few they are.
+    gaps = [row for column in own.values() for row in np.flatnonzero(column.isna())[:2]]
+    for rows in (spread, *np.array([*spread[:8], *gaps])[:, None]):
         try:
             alone = factor.values(cols.take(own, rows))
         except InputError:
-            if len(rows) > 1:
+            if len(rows) > 1 or rows[0] in gaps:
                 return False
             continue  # a function may well refuse a single row
         if not np.allclose(alone, values[..., rows], rtol=1e-7, atol=1e-12):
@@ -153,24 +165,54 @@ def _checked(factor: Factor, columns: Columns, values: Array) -> Factor:
     return replace(factor, rowwise=_is_rowwise(factor, columns, values))
 
 
+def _made_into_text(value: pd.Series, expression: Expression, columns: Columns) -> bool:
+    """Did the term ask for labels, as ``k.astype(str)`` does? Then they were not misread."""
+    texts = [columns[name] for name in expression.variables if columns[name].dtype == object]
+    return pd.api.types.infer_dtype(value) == "string" and not any(map(cols.misread, texts))
+
+
+def probe_width(expression: Expression, columns: Columns) -> int:
+    """How many columns it gives on a few rows; 1 where they do not tell."""
+    own = {name: columns[name] for name in expression.variables}
+    n = len(own[expression.variables[0]])
+    if expression.is_bare or n <= _PROBE_ROWS:
+        return 1
+    rows = np.linspace(0, n - 1, _PROBE_ROWS).astype(int)
+    try:
+        shape: Any = getattr(expression.trial().evaluate(cols.take(own, rows)), "shape", ())
+    except SizeError:
+        raise
+    except InputError:  # it may need all the rows, and if not it will fail on them too
+        return 1
+    return shape[1] if len(shape) == 2 else 1
+
+
 def fit_covariate(
     expression: Expression, columns: Columns, total: float
 ) -> tuple[Factor, Array, Any]:
     """The factor, its values on the fitting rows, and the contrast that ``C`` was given."""
     value, box = _unboxed(expression.evaluate(columns), expression, columns)
     what = _called(expression)
+    value = _measured(value) if box is None else value
     if box is None and (isinstance(value, np.ndarray) or cols.is_number(value)):
         numbers = _numbers(value, expression)
         return (_checked(Factor(expression, width=len(numbers)), columns, numbers), numbers, None)
     codes, levels = _levels(value, box, expression)
-    if box is None and (reason := cols.misread(value)):
+    if (
+        box is None
+        and not _made_into_text(value, expression, columns)
+        and (reason := cols.misread(value))
+    ):
         raise InputError(f"{what} {reason}. To use it as a factor, write C({expression.code}).")
     fix = "Leave it out or group its values; for repeated choices by one person, use groups=."
+    if box is None and (reason := cols.numbers_as_levels(levels)):
+        fix = f"It is taken as a factor, but {reason}."
     _check_not_identifier(len(levels), total, MAX_LEVELS, what, fix)
     if len(levels) == 1:
-        raise InputError(
-            f"{what} is constant: it is {listing(levels)} in every row used. Leave it out."
-        )
+        fix = "Leave it out"
+        if tests_for_gaps(expression.code):
+            fix += ", or keep the rows with gaps by filling them in every other term: x.fillna(0)"
+        raise InputError(f"{what} is constant: it is {listing(levels)} in every row used. {fix}.")
     factor = _checked(Factor(expression, levels), columns, codes)
     return factor, codes, None if box is None else box.contrast
 

@@ -11,9 +11,9 @@ import patsy
 from moestat._design import columns as cols
 from moestat._design.design import Term
 from moestat._design.expression import Expression, resolve
+from moestat._design.habits import advice
 from moestat._design.limits import check_size
 from moestat._design.table import Table, aligned, as_series, check_same_index
-from moestat._utils.arguments import listing
 from moestat._utils.errors import InputError
 
 
@@ -46,9 +46,10 @@ def _describe(formula: Any, what: str, example: str) -> patsy.ModelDesc:
     try:
         return patsy.ModelDesc.from_formula(formula)
     except (patsy.PatsyError, SyntaxError) as error:
-        raise InputError(
-            f'{what} could not be read: {error}\nWrite a name with spaces or symbols as Q("name").'
-        ) from None
+        fix = advice(formula) or (
+            ' Write arithmetic inside I(), and a name with spaces or symbols as Q("name").'
+        )
+        raise InputError(f"{what} could not be read: {error}\n{fix.lstrip()}") from None
 
 
 def from_formulas(
@@ -117,7 +118,7 @@ def _numeric(name: str, column: pd.Series, what: str) -> pd.Series:
         return cols.plain(column)
     if not cols.is_number(column):
         reason = cols.misread(column) or (
-            f"holds labels such as {listing(column.dropna()[:1])}. Code them as numbers, "
+            f"holds labels such as {cols.not_numbers(column)}. Code them as numbers, "
             "or use SGMLMoE.from_formula, which does it for you"
         )
         raise InputError(f"Column {name!r} of {what} {reason}.")

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from moestat._design.integers import as_integers
 from moestat._design.measure import Measure
 from moestat._design.measure_rows import is_constant
 from moestat._design.spec import label_index
@@ -53,8 +54,12 @@ def simulate_fit(fit: Fit, rng: np.random.Generator) -> pd.DataFrame:
     order = np.argsort(positions, kind="stable")
     positions = positions[order]
     columns = {name: rows.columns[name].array[positions] for name in spec.variables}
-    if rows.groups is not None:
-        columns[spec.groups_name or "group"] = rows.groups.array[positions]
+    for name in {name for factor in spec.factors.values() for name in factor.expression.integers}:
+        columns[name] = as_integers(rows.columns[name], allow_gaps=True).array[positions]
+    if (groups := rows.groups) is not None:
+        names = groups.names if spec.groups_name else ["group"]
+        for level, name in enumerate(names):
+            columns[name] = groups.get_level_values(level).array[positions]
     if weights is not None:
         columns[spec.weights_name or "freq_weights"] = weights[order]
     columns[spec.response_name] = pd.Categorical.from_codes(codes[order], label_index(spec.classes))

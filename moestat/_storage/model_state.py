@@ -40,12 +40,15 @@ _ROWS = "columns index kept order group_labels"
 
 
 def _write_factor(factor: Factor) -> State:
-    return named(factor.expression, "code variables names transforms") | named(factor, _FACTOR)
+    return named(factor.expression, "code variables names transforms numbers integers") | named(
+        factor, _FACTOR
+    )
 
 
 def _read_factor(state: State, functions: Functions) -> Factor:
     names = {name: functions.get(name, value) for name, value in state["names"].items()}
-    expression = Expression(names=names, **picked(state, "code variables transforms"))
+    kinds: State = {key: state.get(key, ()) for key in ("numbers", "integers")}
+    expression = Expression(names=names, **kinds, **picked(state, "code variables transforms"))
     return Factor(expression, **picked(state, _FACTOR))
 
 

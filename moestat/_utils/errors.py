@@ -19,6 +19,10 @@ class KeywordError(InputError, TypeError):
     """An unknown keyword argument."""
 
 
+class SizeError(InputError):
+    """A model or a term is past the size limit."""
+
+
 class MoestatWarning(UserWarning):
     """The base of every warning that moestat defines."""
 
@@ -36,7 +40,15 @@ class IdentificationWarning(MoestatWarning):
 
 
 class LabelWarning(MoestatWarning):
-    """Some labels differ only in case, outer spaces or Unicode form."""
+    """Some labels are blank, or differ only in case, outer spaces or Unicode form."""
+
+
+class FormulaWarning(MoestatWarning):
+    """A formula is valid, but probably does not mean what was intended."""
+
+
+class WeightWarning(MoestatWarning):
+    """Frequency weights do not look like counts, so N, errors and criteria mean little."""
 
 
 class SelectionWarning(MoestatWarning):

@@ -1,0 +1,46 @@
+"""Questions about the syntax tree of one expression."""
+
+import ast
+from collections.abc import Mapping
+from typing import Any
+
+from moestat._utils.errors import InputError
+
+
+def parse(code: str) -> ast.expr:
+    return ast.parse(code, mode="eval").body
+
+
+def lookup(node: ast.expr, scope: Mapping[str, Any]) -> Any:
+    """What a plain or dotted name stands for; None for any other node."""
+    if isinstance(node, ast.Attribute):
+        return getattr(lookup(node.value, scope), node.attr, None)
+    return scope.get(node.id) if isinstance(node, ast.Name) else None
+
+
+def called_names(tree: ast.AST) -> set[str]:
+    calls = (node.func for node in ast.walk(tree) if isinstance(node, ast.Call))
+    return {function.id for function in calls if isinstance(function, ast.Name)}
+
+
+def _quoted(node: ast.AST) -> Any:
+    if not (isinstance(node, ast.Call) and getattr(node.func, "id", None) == "Q"):
+        return None
+    if len(node.args) != 1 or not isinstance(node.args[0], ast.Constant):
+        raise InputError('Q takes one column name in quotes, as in Q("my column").')
+    return node.args[0].value
+
+
+def name_of(node: ast.AST) -> Any:
+    """The name that a node is, plain or written as ``Q("...")``; None for any other node."""
+    return node.id if isinstance(node, ast.Name) else _quoted(node)
+
+
+def used_names(tree: ast.AST) -> tuple[list[str], list[str]]:
+    """The free names, and the names written as ``Q("...")``, which patsy finds only on use."""
+    nodes = list(ast.walk(tree))
+    names = [node for node in nodes if isinstance(node, ast.Name)]
+    bound = {node.id for node in names if isinstance(node.ctx, ast.Store)}
+    bound |= {node.arg for node in nodes if isinstance(node, ast.arg)}
+    free = dict.fromkeys(node.id for node in names if node.id not in bound | {"Q"})
+    return list(free), [name for name in map(_quoted, nodes) if name is not None]
