@@ -190,7 +190,7 @@ def probe_width(expression: Expression, columns: Columns) -> int:
 def fit_covariate(
     expression: Expression, columns: Columns, total: float
 ) -> tuple[Factor, Array, Any]:
-    """The factor, its values on the fitting rows, and the contrast that ``C`` was given."""
+    """The factor, its values on the fitting rows, and the box that ``C`` made, if any."""
     value, box = _unboxed(expression.evaluate(columns), expression, columns)
     what = _called(expression)
     value = _measured(value) if box is None else value
@@ -214,7 +214,7 @@ def fit_covariate(
             fix += ", or keep the rows with gaps by filling them in every other term: x.fillna(0)"
         raise InputError(f"{what} is constant: it is {listing(levels)} in every row used. {fix}.")
     factor = _checked(Factor(expression, levels), columns, codes)
-    return factor, codes, None if box is None else box.contrast
+    return factor, codes, box
 
 
 def fit_response(expression: Expression, columns: Columns, total: float) -> tuple[Factor, Array]:

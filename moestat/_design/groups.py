@@ -2,16 +2,51 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from moestat._design.columns import factorize
+from moestat._design.columns import factorize, plain
 from moestat._design.design import Values
 from moestat._design.spec import label_index
+from moestat._design.table import Table, aligned
 from moestat._utils.arguments import listing
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array
+
+
+def group_names(groups: Any, table: Table) -> str | tuple[str, ...] | None:
+    """The column or columns that ``groups=`` names; None if it holds the labels themselves."""
+    if isinstance(groups, str):
+        return groups
+    if isinstance(groups, pd.DataFrame) and groups.shape[1] > 1:
+        return tuple(map(str, groups.columns))
+    if not (
+        isinstance(groups, list | tuple) and groups and all(isinstance(g, str) for g in groups)
+    ):
+        return None
+    if len(groups) == len(table) and not (
+        len(set(groups)) == len(groups) and all(name in table for name in groups)
+    ):
+        return None
+    if len(groups) > len(table.frame.columns) and groups[0] not in table:
+        return None  # labels, of the wrong length
+    names = tuple(dict.fromkeys(groups))
+    return names if len(names) > 1 else names[0]
+
+
+def read_groups(groups: Any, table: Table) -> pd.DataFrame:
+    """The one or more columns whose values together name each row's group."""
+    names = group_names(groups, table)
+    if names is None:
+        parts = [aligned(groups, table.index, "groups")]
+    elif isinstance(groups, pd.DataFrame):
+        parts = [aligned(c, table.index, "groups").rename(str(n)) for n, c in groups.items()]
+    else:
+        parts = [table[name] for name in ([names] if isinstance(names, str) else names)]
+    frame = pd.concat([plain(part) for part in parts], axis=1)
+    return frame.set_axis([p.name if isinstance(p.name, str) else "group" for p in parts], axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,11 +58,17 @@ class Grouping:
     offsets: Array
 
     @classmethod
-    def of(cls, column: pd.Series) -> "Grouping":
-        codes, labels = factorize(column)
+    def of(cls, frame: pd.DataFrame) -> "Grouping":
+        """From the columns that `read_groups` gives, without their incomplete rows."""
+        names = list(frame.columns)
+        parts = [factorize(column) for _, column in frame.items()]
+        codes, labels = parts[0][0], label_index(parts[0][1], names[0])
+        if len(parts) > 1:
+            distinct, codes = np.unique([c for c, _ in parts], axis=1, return_inverse=True)
+            codes, levels = codes.ravel(), [label_index(each) for _, each in parts]
+            labels = pd.MultiIndex(levels, list(distinct), names=names)
         offsets = np.concatenate([[0], np.cumsum(np.bincount(codes))])
-        name = column.name if isinstance(column.name, str) else "group"
-        return cls(label_index(labels, name), np.argsort(codes, kind="stable"), offsets)
+        return cls(labels, np.argsort(codes, kind="stable"), offsets)
 
     def sort(self, values: Values) -> dict[str, Array]:
         return {name: each[..., self.order] for name, each in values.items()}

@@ -1,5 +1,6 @@
 """Rows to predict for, read by the rules that the fitting rows were."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,9 +8,12 @@ import numpy as np
 import pandas as pd
 
 from moestat._design import columns as cols
-from moestat._design.groups import Grouping
-from moestat._design.request import ArrayColumns, array_columns, has_names
-from moestat._design.spec import Rows, Spec
+from moestat._design.factor import Factor
+from moestat._design.gaps import missing_rows
+from moestat._design.groups import Grouping, read_groups
+from moestat._design.missing import lost_in_new_rows
+from moestat._design.request import ArrayColumns, array_columns, has_names, label_texts
+from moestat._design.spec import Rows, Spec, build
 from moestat._design.table import Table, aligned
 from moestat._likelihood.sample import Sample
 from moestat._utils.errors import InputError
@@ -60,9 +64,36 @@ def _by_position(array: Any, names: tuple[str | None, ...], what: str) -> pd.Dat
     return pd.DataFrame(columns, index=given[0].index if index is None else index)
 
 
+def _by_label(
+    array: Any, names: tuple[str | None, ...], labels: tuple[str, ...], what: str
+) -> pd.DataFrame | None:
+    """A frame or a row whose labels are not text, or None if it is to go by position."""
+    if isinstance(array, pd.Series) and len(names) > 1:
+        array = array.to_frame().T
+    if not isinstance(array, pd.DataFrame):
+        return None
+    given = Table(array.set_axis(label_texts(array.columns), axis=1))
+    pairs = {name: label for name, label in zip(names, labels, strict=True) if name is not None}
+    absent = [label for label in pairs.values() if label not in given]
+    # Default labels may only mean that an array was put in a frame.
+    unlabelled = array.columns.equals(pd.RangeIndex(len(names)))
+    if (unlabelled and set(labels) != set(given.frame.columns)) or (absent and has_names(array)):
+        return None
+    if absent:
+        raise InputError(
+            f"{what} lacks the column {absent[0]}, which the model was fitted with. Relabel "
+            "its columns, or pass .to_numpy() to match by position."
+        )
+    columns = {name: given[label].array for name, label in pairs.items()}
+    return pd.DataFrame(columns, index=array.index)
+
+
 def _array_table(arrays: ArrayColumns, exog: Any, exog_gate: Any, wanted: list[str]) -> Table:
     def read(array: Any, names: tuple[str | None, ...], what: str) -> pd.DataFrame:
         own = [name for name in names if name is not None]
+        labels = arrays.labels if what == "exog" else arrays.gate_labels
+        if labels is not None and (found := _by_label(array, names, labels, what)) is not None:
+            return found
         labelled = has_names(array) or (
             isinstance(array, pd.Series) and has_names(array.to_frame().T)
         )
@@ -72,7 +103,9 @@ def _array_table(arrays: ArrayColumns, exog: Any, exog_gate: Any, wanted: list[s
                 return frame
         return _by_position(array, names, what)
 
-    frame = read(exog, arrays.exog, "exog")
+    if exog is None and arrays.exog_gate is not None:
+        return Table(read(exog_gate, arrays.exog_gate, "exog_gate"))
+    frame = pd.DataFrame() if exog is None else read(exog, arrays.exog, "exog")
     if exog_gate is not None:
         if arrays.exog_gate is None:
             raise InputError("This model was fitted without exog_gate, so it takes none.")
@@ -92,21 +125,33 @@ def _array_table(arrays: ArrayColumns, exog: Any, exog_gate: Any, wanted: list[s
     return Table(frame)
 
 
-def read_table(spec: Spec, exog: Any, exog_gate: Any = None) -> Table:
+def _needed(spec: Spec, only: str | None) -> dict[str, Factor]:
+    """The factors of the ``"gate"`` or of the ``"experts"``; of both for None."""
+    names = spec.factors if only is None else getattr(spec, only).factors
+    return {name: spec.factors[name] for name in names}
+
+
+def _variables(factors: Iterable[Factor]) -> list[str]:
+    return list(dict.fromkeys(name for factor in factors for name in factor.expression.variables))
+
+
+def read_table(spec: Spec, exog: Any, exog_gate: Any = None, only: str | None = None) -> Table:
+    wanted = _variables(_needed(spec, only).values())
     if spec.arrays is not None:
-        return _array_table(spec.arrays, exog, exog_gate, spec.variables)
+        return _array_table(spec.arrays, exog, exog_gate, wanted)
     if exog_gate is not None:
         raise InputError("A formula model takes the gate's variables from the same frame.")
-    return Table(exog, spec.variables)
+    return Table(exog, wanted)
 
 
 def _complete_rows(
-    table: Table, columns: dict[str, pd.Series], *others: pd.Series
+    table: Table, factors: Iterable[Factor], columns: dict[str, pd.Series], *others: Any
 ) -> tuple[Array, dict[str, pd.Series]]:
     columns = {name: cols.plain(column) for name, column in columns.items()}
     complete = np.ones(len(table), dtype=bool)
-    for column in (*columns.values(), *others):
-        complete &= column.notna().to_numpy()
+    lost = lost_in_new_rows([factor.expression for factor in factors], columns)
+    for rows in (*lost.values(), *map(missing_rows, others)):
+        complete &= ~rows
     columns = cols.kept(columns, complete)
     cols.check_no_infinity(columns)
     return complete, columns
@@ -117,12 +162,25 @@ def _empty(spec: Spec, table: Table, complete: Array) -> NewRows:
     return NewRows(table.index, complete, z, x)
 
 
-def read_rows(spec: Spec, table: Table) -> NewRows:
-    spec.check_rowwise()
-    complete, columns = _complete_rows(table, {name: table[name] for name in spec.variables})
-    if not complete.any():
+def read_rows(spec: Spec, table: Table, only: str | None = None) -> NewRows:
+    """With ``only`` the ``"gate"`` or the ``"experts"``, the other's design is left as zeros."""
+    factors = _needed(spec, only)
+    for factor in factors.values():
+        factor.check_rowwise()
+    given = {name: table[name] for name in _variables(factors.values())}
+    complete, columns = _complete_rows(table, factors.values(), given)
+    n = int(complete.sum())
+    if not n:
         return _empty(spec, table, complete)
-    return NewRows(table.index, complete, *spec.whitened(spec.values(columns), complete.sum()))
+    values = {name: factor.values(columns) for name, factor in factors.items()}
+    if only is None:
+        return NewRows(table.index, complete, *spec.whitened(values, n))
+    halves = {"gate": (spec.gate, spec.gate_basis), "experts": (spec.experts, spec.expert_basis)}
+    z, x = (
+        basis.whiten(build(design, values, n)) if half == only else np.zeros((len(design.names), n))
+        for half, (design, basis) in halves.items()
+    )
+    return NewRows(table.index, complete, z, x)
 
 
 def read_sample(
@@ -146,15 +204,19 @@ def read_sample(
     if spec.n_groups is None and groups is not None:
         raise InputError("This model was fitted without groups, so it takes none.")
     if spec.n_groups is not None:
+        if groups is None and isinstance(spec.groups_name, tuple):
+            groups = pd.concat([table[name] for name in spec.groups_name], axis=1)
+            groups = groups.set_axis(table.index)
         groups = spec.groups_name if groups is None else groups
         if groups is None:
             raise InputError("which='posterior' needs each new row's group: pass groups=.")
-        extras.append(cols.plain(table.by_name_or_position(groups, "groups")))
+        extras.append(read_groups(groups, table))
     weighted = spec.n_groups is not None and spec.weights_name in table
     if weighted:
         extras.append(cols.plain(table[spec.weights_name]).astype(float))
 
-    complete, columns = _complete_rows(table, columns, *extras)
+    factors = [spec.response, *spec.factors.values()]
+    complete, columns = _complete_rows(table, factors, columns, *extras)
     if not complete.any():
         return _empty(spec, table, complete), None, None
     values = spec.values(columns)

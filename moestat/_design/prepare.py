@@ -1,5 +1,6 @@
 """From a request to a specification and its rows: the one place where rows are dropped."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,17 +9,20 @@ import numpy as np
 import pandas as pd
 
 from moestat._design import columns as cols
+from moestat._design import slips
+from moestat._design.columns import Columns
 from moestat._design.design import Design, Term, Values, code_terms, plain_design
-from moestat._design.factor import Factor, fit_covariate, fit_response
-from moestat._design.groups import Grouping
+from moestat._design.factor import Factor, fit_covariate, fit_response, probe_width
+from moestat._design.groups import Grouping, group_names, read_groups
 from moestat._design.limits import MAX_PARAMETERS, check_size
+from moestat._design.missing import lost_in_fitting
 from moestat._design.request import Request
 from moestat._design.spec import Rows, Spec, build
 from moestat._likelihood.basis import Basis, DependentColumns, find_basis
 from moestat._likelihood.experts import Multinomial
 from moestat._likelihood.sample import Sample
 from moestat._utils.arguments import check_choice, check_count, listing, suggestion
-from moestat._utils.errors import InputError, LabelWarning, warn
+from moestat._utils.errors import InputError
 from moestat._utils.typing import Array
 
 # Stateful transforms see weighted rows repeated, up to this many.
@@ -30,7 +34,7 @@ class _Kept:
     mask: Array
     columns: dict[str, pd.Series]
     weights: Array | None
-    groups: pd.Series | None
+    groups: pd.DataFrame | None
     n_dropped: int
 
 
@@ -51,11 +55,11 @@ def _read_weights(column: pd.Series, chosen: Array) -> Array:
 
 
 def _keep_rows(request: Request, subset: Any, missing: str, weights: Any, groups: Any) -> _Kept:
-    """Drop rows on the raw columns, before any transform can see a missing value."""
+    """Drop rows before any transform learns from them."""
     table = request.table
     chosen = np.ones(len(table), dtype=bool) if subset is None else table.subset(subset)
     columns = {name: cols.plain(column) for name, column in request.columns.items()}
-    gaps = {f"column {name!r}": column.isna().to_numpy() for name, column in columns.items()}
+    gaps = {}
 
     def title(argument: str, value: Any) -> str:
         return f"{argument} (column {value!r})" if isinstance(value, str) else argument
@@ -67,8 +71,10 @@ def _keep_rows(request: Request, subset: Any, missing: str, weights: Any, groups
         chosen = chosen & (weights != 0)
     if groups is not None:
         what = title("groups", groups)
-        groups = cols.plain(table.by_name_or_position(groups, "groups"))
-        gaps[what] = groups.isna().to_numpy()
+        groups = read_groups(groups, table)
+        gaps[what] = groups.isna().any(axis=1).to_numpy()
+    lost = lost_in_fitting([request.response, *request.expressions.values()], columns, chosen)
+    gaps = {f"column {name!r}": rows for name, rows in lost.items()} | gaps
 
     counts = {what: int((gap & chosen).sum()) for what, gap in gaps.items()}
     report = ", ".join(f"{count:,} in {what}" for what, count in counts.items() if count)
@@ -104,19 +110,21 @@ def _learn_transforms(request: Request, kept: _Kept) -> None:
             expression.evaluate(cols.take(own, np.arange(len(weights)).repeat(weights.astype(int))))
 
 
-def _warn_of_lookalikes(factors: list[Factor]) -> None:
-    found = {
-        f"{listing(labels)} in {listing(factor.expression.variables)}": None
-        for factor in factors
-        for labels in cols.lookalikes(factor.levels or ())
-    }
-    if found:
-        warn(
-            "These labels differ only in case, outer spaces or Unicode form, and are kept "
-            f"apart: {'; '.join(found)}. If they mean the same, clean them with "
-            ".str.normalize('NFKC').str.strip().str.lower().",
-            LabelWarning,
-        )
+def _check_widths(request: Request, columns: Columns, n_experts: int, n_classes: int) -> None:
+    """Refuse terms that a few rows show to be too wide, before they are built on all."""
+    widths = {code: probe_width(each, columns) for code, each in request.expressions.items()}
+    for terms, copies in (
+        (request.expert_terms, n_experts * (n_classes - 1)),
+        (request.gate_terms or [], max(n_experts - 1, 1)),
+    ):
+        sizes = {":".join(term): math.prod(widths[code] for code in term) for term in terms}
+        widest = max(sizes, key=sizes.__getitem__, default="")
+        if sizes.get(widest, 1) > 1:
+            check_size(
+                copies * sum(sizes.values()),
+                f"With {n_experts} experts, {n_classes} classes and {sizes[widest]:,} columns "
+                f"from {widest}, the model",
+            )
 
 
 def _reference_code(reference: Any, classes: tuple[Any, ...]) -> int:
@@ -224,12 +232,12 @@ def prepare(
     response, codes = fit_response(request.response, kept.columns, total)
     classes = response.levels or ()
     reference = _reference_code(reference, classes)
+    _check_widths(request, kept.columns, n_experts, len(classes))
     _learn_transforms(request, kept)
-    factors, values, contrasts = {}, {}, {}
+    factors, values, boxes = {}, {}, {}
     for name, expression in request.expressions.items():
-        factors[name], values[name], contrasts[name] = fit_covariate(
-            expression, kept.columns, total
-        )
+        factors[name], values[name], boxes[name] = fit_covariate(expression, kept.columns, total)
+    contrasts = {name: getattr(box, "contrast", None) for name, box in boxes.items()}
 
     grouping = None if kept.groups is None else Grouping.of(kept.groups)
     gate_terms = _gate_terms(request, n_experts, grouping, values)
@@ -265,7 +273,11 @@ def prepare(
         weights=weights,
         offsets=None if grouping is None else grouping.offsets,
     )
-    _warn_of_lookalikes([response, *factors.values()])
+    slips.warn_of_labels([response, *factors.values()], kept.groups)
+    for name, factor in factors.items():
+        slips.warn_of_coding(factor, boxes[name], request.columns)
+    if weights is not None:
+        slips.warn_of_weights(weights)
 
     variable, code = request.response.variables[0], request.response.code
     is_column = code.removeprefix("C(").startswith((f"{variable})", f"{variable},", "Q("))
@@ -282,7 +294,7 @@ def prepare(
         gate_formula=request.gate_formula,
         arrays=request.arrays,
         degree=degree,
-        groups_name=groups if isinstance(groups, str) else None,
+        groups_name=group_names(groups, request.table),
         weights_name=freq_weights if isinstance(freq_weights, str) else None,
         weighted=weights is not None,
         n_rows=n,

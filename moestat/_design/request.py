@@ -13,18 +13,24 @@ from moestat._design.design import Term
 from moestat._design.expression import Expression, resolve
 from moestat._design.habits import advice
 from moestat._design.limits import check_size
+from moestat._design.slips import warn_of_arithmetic
 from moestat._design.table import Table, aligned, as_series, check_same_index
 from moestat._utils.errors import InputError
 
 
 @dataclass(frozen=True)
 class ArrayColumns:
-    """The variable in each column of ``exog`` and ``exog_gate``; None for the constant."""
+    """The variable in each column of ``exog`` and ``exog_gate``; None for the constant.
+
+    ``labels`` and ``gate_labels`` are those of a frame whose labels are not all text.
+    """
 
     exog: tuple[str | None, ...]
     exog_gate: tuple[str | None, ...] | None
     constant: str
     named: bool
+    labels: tuple[str, ...] | None = None
+    gate_labels: tuple[str, ...] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +86,7 @@ def from_formulas(
             f"The response {response.variables[0]!r} is also a covariate. Take it out of "
             "the right-hand side."
         )
+    warn_of_arithmetic([formula] if gate is None else [formula, gate], columns)
     gate_terms = None if gate is None else terms[1]
     return Request(table, columns, response, expressions, terms[0], gate_terms, formula, gate)
 
@@ -87,6 +94,16 @@ def from_formulas(
 def has_names(array: Any) -> bool:
     names = [array.name] if isinstance(array, pd.Series) else getattr(array, "columns", [])
     return any(isinstance(name, str) for name in names) or isinstance(array, Mapping)
+
+
+def label_texts(labels: pd.Index) -> tuple[str, ...]:
+    return tuple(str(cols.plain_label(label)) for label in labels)
+
+
+def _other_labels(array: Any) -> tuple[str, ...] | None:
+    if not isinstance(array, pd.DataFrame) or all(isinstance(n, str) for n in array.columns):
+        return None
+    return label_texts(array.columns) if array.columns.is_unique else None
 
 
 def array_columns(array: Any, what: str) -> list[tuple[str, pd.Series]]:
@@ -187,5 +204,7 @@ def from_arrays(endog: Any, exog: Any, exog_gate: Any) -> Request:
             None if gate is None else tuple(gate),
             constant or "const",
             has_names(exog),
+            _other_labels(exog),
+            _other_labels(exog_gate),
         ),
     )

@@ -65,7 +65,7 @@ class Spec:
     gate_formula: str | None
     arrays: ArrayColumns | None
     degree: int
-    groups_name: str | None  # where they were given by name
+    groups_name: str | tuple[str, ...] | None  # where they were given by name
     weights_name: str | None
     weighted: bool
     n_rows: int

@@ -30,9 +30,10 @@ def _check_which(which: Any, endog: Any, groups: Any) -> str:
     return which
 
 
-def _rows_to_predict(model: Model, exog: Any, exog_gate: Any) -> NewRows:
-    if exog is not None:
-        return read_rows(model.spec, read_table(model.spec, exog, exog_gate))
+def _rows_to_predict(model: Model, exog: Any, exog_gate: Any, which: str = "prob") -> NewRows:
+    only = {"gate": "gate", "expert": "experts"}.get(which)
+    if exog is not None or (only == "gate" and exog_gate is not None):
+        return read_rows(model.spec, read_table(model.spec, exog, exog_gate, only), only)
     if exog_gate is not None:
         raise InputError("exog_gate= goes with new rows: pass exog too.")
     return NewRows.of_fit(model.rows("Predicting without new data"))
@@ -78,7 +79,7 @@ def predict_rows(
     which = _check_which(which, endog, groups)
     if which == "posterior":
         return _posterior(model, params, exog, exog_gate, endog, groups)
-    spec, layout, new = model.spec, model.layout, _rows_to_predict(model, exog, exog_gate)
+    spec, layout, new = model.spec, model.layout, _rows_to_predict(model, exog, exog_gate, which)
     kind = {"gate": "gate", "expert": "experts"}.get(which, "classes")
     values = predict(params, new.z, new.x, kind)
     if which == "gate":

@@ -69,8 +69,13 @@ def _write_specification(spec: Spec) -> State:
         "factors": [_write_factor(factor) for factor in spec.factors.values()],
         "experts": _write_design(spec.experts, spec.expert_basis),
         "gate": None if same else _write_design(spec.gate, spec.gate_basis),
-        "arrays": spec.arrays and named(spec.arrays, _ARRAYS),
+        "arrays": spec.arrays and named(spec.arrays, f"{_ARRAYS} labels gate_labels"),
     }
+
+
+def _read_arrays(state: State) -> ArrayColumns:
+    labels: State = {key: state.get(key) for key in ("labels", "gate_labels")}
+    return ArrayColumns(**picked(state, _ARRAYS), **labels)
 
 
 def _read_specification(state: State, functions: Functions) -> Spec:
@@ -83,7 +88,7 @@ def _read_specification(state: State, functions: Functions) -> Spec:
         gate=gate[0],
         expert_basis=experts[1],
         gate_basis=gate[1],
-        arrays=state["arrays"] and ArrayColumns(**picked(state["arrays"], _ARRAYS)),
+        arrays=state["arrays"] and _read_arrays(state["arrays"]),
         **picked(state, _SPECIFICATION),
     )
 

@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import patsy
 import pytest
 from numpy.testing import assert_allclose
@@ -116,3 +117,10 @@ def test_integers_past_the_precision_of_floats_are_numbers():
 def test_simulated_rows_can_be_refitted():
     res = model("I(a & b)").fit()
     assert_allclose(model("I(a & b)", res.simulate(rng=0)).exog, res.model.exog)
+
+
+def test_gaps_do_not_change_the_labels():
+    data = people().astype({"k": "Int64"})
+    data.loc[:9, "k"] = pd.NA
+    assert model("k.fillna(0).astype(str)", data).exog_names[1].endswith("[T.1]")
+    assert model("k.astype(str)", data).exog_names[1].endswith("[T.2]")

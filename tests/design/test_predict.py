@@ -29,7 +29,7 @@ def test_each_form_matches_the_textbook(case):
     "index", [[7, 7, 9], pd.MultiIndex.from_tuples([("a", 1)] * 2 + [("b", 0)])]
 )
 def test_a_gap_gives_nan_for_its_row_alone(res, data, which, index):
-    new = data[:3].assign(z=[data["z"][0], np.nan, data["z"][2]]).set_axis(index)
+    new = data[:3].assign(x=[data["x"][0], np.nan, data["x"][2]]).set_axis(index)
     predicted = res.predict(new, which)
     assert predicted.index.equals(new.index)
     assert np.all(pd.isna(predicted.iloc[1]))
