@@ -47,7 +47,8 @@ def _namespace(eval_env: Any) -> Mapping[str, Any]:
 
 def _prepared(request: Request, n_experts: int, **options: Any) -> Model:
     n_experts = check_count("n_experts", n_experts)
-    return Model(*prepare(request, n_experts, **options), n_experts, request.table)
+    spec, rows = prepare(request, n_experts, **options)
+    return Model(spec, rows, n_experts, request.table.snapshot(rows.columns))
 
 
 class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
@@ -149,7 +150,7 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
         eval_env : int, dict or patsy.EvalEnvironment
             Where the formula's other names are found; by default, where it is called.
         freq_weights, groups : str or array_like, optional
-            As for `SGMLMoE`, or the name of a column.
+            As for `SGMLMoE`, or the name of a column. ``groups`` may list several columns.
         """
         namespace = _namespace(0 if eval_env is None else eval_env)
         model = _prepared(

@@ -192,8 +192,9 @@ def from_arrays(endog: Any, exog: Any, exog_gate: Any) -> Request:
     while name in columns:
         name += "_"
     columns[name] = aligned(endog, index, "endog")
+    frame = pd.DataFrame({n: c.array for n, c in columns.items()}, index=index, copy=False)
     return Request(
-        Table(pd.DataFrame({n: c.array for n, c in columns.items()}, index=index, copy=False)),
+        Table(frame, borrowed=True),
         columns,
         Expression(name, (name,)),
         expressions,

@@ -19,6 +19,10 @@ def _is_polars(data: Any) -> bool:
     return type(data).__module__.partition(".")[0] == "polars"
 
 
+def _copies_on_write() -> bool:
+    return int(pd.__version__.partition(".")[0]) >= 3 or pd.options.mode.copy_on_write is True
+
+
 def as_series(values: Any, what: str) -> pd.Series:
     """One column of any kind as a pandas Series."""
     if _is_polars(values) and hasattr(values, "columns") and len(values.columns) == 1:
@@ -27,6 +31,8 @@ def as_series(values: Any, what: str) -> pd.Series:
         column = values.to_numpy()
         if hasattr(values.dtype, "categories") and type(values.dtype).__name__ == "Enum":
             column = pd.Categorical(column, values.dtype.categories.to_list())
+        elif values.dtype.is_integer() and values.null_count():
+            column = pd.array(values.to_list())
         return pd.Series(column, name=values.name or None)
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         return values.iloc[:, 0]
@@ -83,9 +89,13 @@ def _as_frame(data: Any, wanted: Collection[str]) -> pd.DataFrame:
 
 
 class Table:
-    """``wanted`` tells a Series that is one column from a Series that is one row."""
+    """``wanted`` tells a Series that is one column from a Series that is one row.
 
-    def __init__(self, data: Any, wanted: Collection[str] = ()) -> None:
+    A ``borrowed`` frame looks at the user's arrays without pandas knowing.
+    """
+
+    def __init__(self, data: Any, wanted: Collection[str] = (), borrowed: bool = False) -> None:
+        self._borrowed = borrowed
         self.frame = _as_frame(data, wanted)
         self.index = self.frame.index
 
@@ -102,6 +112,25 @@ class Table:
         if isinstance(column, pd.DataFrame):
             raise InputError(f"More than one column is called {name!r}. Rename or drop one.")
         return column.reset_index(drop=True)
+
+    def snapshot(self, owned: Mapping[str, pd.Series]) -> "Table":
+        """A table that later edits of the user's data cannot reach.
+
+        Any column may be named later, so all are kept. Nothing is copied if pandas copies
+        on write, and otherwise only what is not among the model's ``owned`` copies.
+        """
+        if _copies_on_write() and not self._borrowed:
+            return self
+        arrays = {}
+        for position, (name, column) in enumerate(self.frame.items()):
+            own = owned.get(name)
+            if own is not None and len(own) == len(column) and own.dtype == column.dtype:
+                arrays[position] = own.array
+            else:
+                arrays[position] = column.array.copy()
+        frame = pd.DataFrame(arrays, index=self.index, copy=False)
+        frame.columns = self.frame.columns
+        return Table(frame)
 
     def no_column(self, name: Any) -> InputError:
         names = list(self.frame.columns)
