@@ -53,7 +53,7 @@ def _observed_by_logits(block: Block, posterior: Posterior, layout: Layout) -> A
         across[k - 1, k * free : (k + 1) * free] -= mean[k * free : (k + 1) * free]
     across = weigh(across.reshape(-1, tau.shape[1]), weights)
 
-    matrix = np.empty((layout.size, layout.size))
+    matrix = np.empty((layout.full_size, layout.full_size))
     gate, experts = slice(layout.gate.size), slice(layout.gate.size, None)
     x_grams = Grams(block.x)
     matrix[experts, experts] = x_grams.kronecker(
@@ -82,7 +82,7 @@ def _observed_by_scores(block: Block, posterior: Posterior, layout: Layout) -> A
     """The general way, which takes the variance of each unit's whole score."""
     matrix = complete_information(block, posterior, layout)
     errors = block.onehot[1:] - posterior.experts
-    mean = np.empty((layout.size, block.z.shape[1]))
+    mean = np.empty((layout.full_size, block.z.shape[1]))
     # Given expert k, the complete-data score is z in gate row k and the expert's own
     # score, up to a term that is the same for every k and so has no variance.
     for k, tau in enumerate(posterior.responsibilities):
@@ -110,9 +110,9 @@ def information(sample: Sample, params: Params) -> Array:
     if layout.n_experts == 1:
         part = complete_information
     elif not by_logits:
-        part, pairs = _observed_by_scores, pairs + layout.size
+        part, pairs = _observed_by_scores, pairs + layout.full_size
     else:
         part, pairs = _observed_by_logits, layout.n_logits * (layout.n_logits + 1) // 2
     # Matrix products do most of the work here, and they gain from longer blocks.
     width = Grams.width(pairs, len(sample.x)) // 4 + 1
-    return sample.total(lambda block: part(block, step(block), layout), width)
+    return layout.reduce(sample.total(lambda block: part(block, step(block), layout), width))

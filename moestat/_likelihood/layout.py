@@ -8,19 +8,22 @@ import numpy as np
 
 from moestat._likelihood.basis import Basis
 from moestat._likelihood.experts import ExpertKind, Multinomial
+from moestat._likelihood.ties import Plane, Ties
 from moestat._utils.typing import Array
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """The flat vector: gate (K-1, p_gate), then experts (K, expert.size), both row-major.
+    """The full vector: gate (K-1, p_gate), then experts (K, expert.size), both row-major.
 
-    The first expert's gate row is pinned at zero.
+    The first expert's gate row is pinned at zero. Without ``ties`` the free parameters are
+    the full vector. With them it is ``R @ theta + c``, where R has orthonormal columns.
     """
 
     n_experts: int
     gate_basis: Basis
     expert: ExpertKind
+    ties: Ties | None = None
 
     @cached_property
     def gate(self) -> Multinomial:
@@ -31,15 +34,71 @@ class Layout:
         return self.expert.n_classes
 
     @cached_property
-    def size(self) -> int:
+    def full_size(self) -> int:
         return self.gate.size + self.n_experts * self.expert.size
+
+    @cached_property
+    def size(self) -> int:
+        """The number of free parameters."""
+        ties = self.ties
+        if ties is None:
+            return self.full_size
+        tied = (self.n_experts - 1) * len(ties.shared)
+        return self.full_size - tied - len(ties.common) - len(ties.fixed)
+
+    @property
+    def exchangeable(self) -> bool:
+        """False where fixed values tell the experts apart: their number and order then stay."""
+        return self.ties is None or not self.ties.fixed
+
+    @cached_property
+    def _plane(self) -> Plane | None:
+        if self.ties is None or self.size == self.full_size:
+            return None
+        to_user = self.block_diagonal(
+            self.gate.to_user(0).matrix, self.expert.to_user(self.ties.reference).matrix
+        )
+        leaders = self.ties.leaders(self.gate.size, self.n_experts, self.expert.size)
+        followers = np.flatnonzero(leaders != np.arange(self.full_size))
+        values = self.ties.values(self.gate.size)
+        return Plane.solving(
+            np.vstack([to_user[followers] - to_user[leaders[followers]], to_user[list(values)]]),
+            np.concatenate([np.zeros(len(followers)), list(values.values())]),
+        )
+
+    def expand(self, theta: Array) -> Array:
+        """Free parameters, along the last axis, to full vectors."""
+        return theta if self._plane is None else self.lift(theta) + self._plane.origin
+
+    def lift(self, change: Array) -> Array:
+        """As `expand`, for changes in the free parameters."""
+        return change if self._plane is None else change @ self._plane.axes.T
+
+    def project(self, full: Array) -> Array:
+        """Full vectors to the nearest free parameters; so too gradients. Along the last axis."""
+        return full if self._plane is None else full @ self._plane.axes
+
+    def reduce(self, matrix: Array) -> Array:
+        """A quadratic form on the full vector as one on the free parameters."""
+        return matrix if self._plane is None else self._plane.axes.T @ matrix @ self._plane.axes
 
     @property
     def n_logits(self) -> int:
         return self.n_experts * self.n_classes - 1
 
     def resized(self, n_experts: int) -> "Layout":
-        return self if n_experts == self.n_experts else replace(self, n_experts=n_experts)
+        if n_experts == self.n_experts:
+            return self
+        if not self.exchangeable:
+            raise ValueError("fixed values belong to one number of experts")
+        if n_experts not in self._others:
+            self._others[n_experts] = replace(self, n_experts=n_experts)
+        return self._others[n_experts]
+
+    @cached_property
+    def _others(self) -> dict[int, "Layout"]:
+        """Kept, so that each solves its ties once."""
+        return {}
 
     def gate_slice(self, k: int) -> slice:
         """Where expert ``k``'s gate row sits; empty for the first expert."""
@@ -50,20 +109,21 @@ class Layout:
         return slice(start, start + self.expert.size)
 
     def split(self, vector: Array) -> tuple[Array, Array]:
-        """Views of a flat vector: (K-1, p_gate) and (K, expert.size)."""
+        """Views of a full vector: (K-1, p_gate) and (K, expert.size)."""
         return (
             vector[: self.gate.size].reshape(self.n_experts - 1, self.gate.p),
             vector[self.gate.size :].reshape(self.n_experts, self.expert.size),
         )
 
     def pack(self, gate: Array, experts: Array) -> "Params":
-        """The parameters of a gate (K, p_gate) in any gauge and its experts, for any K."""
-        theta = np.concatenate([(gate[1:] - gate[0]).ravel(), experts.ravel()])
-        return Params(self.resized(len(gate)), theta)
+        """The parameters nearest a gate (K, p_gate) in any gauge and its experts, for any K."""
+        layout = self.resized(len(gate))
+        full = np.concatenate([(gate[1:] - gate[0]).ravel(), experts.ravel()])
+        return Params(layout, layout.project(full))
 
     def block_diagonal(self, gate: Array, experts: Array) -> Array:
-        """The matrix with one block for the gate and one for each expert (or one for all)."""
-        matrix = np.zeros((self.size, self.size))
+        """The full matrix with one block for the gate and one for each expert (or one for all)."""
+        matrix = np.zeros((self.full_size, self.full_size))
         matrix[: self.gate.size, : self.gate.size] = gate
         for k in range(self.n_experts):
             place = self.expert_slice(k)
@@ -83,7 +143,7 @@ class Params(NamedTuple):
 
     def split(self) -> tuple[Array, Array]:
         """The coefficients, not to be changed: (K-1, p_gate) and (K, expert.size)."""
-        return self.layout.split(self.theta)
+        return self.layout.split(self.layout.expand(self.theta))
 
     def unpack(self) -> tuple[Array, Array]:
         """Copies of the coefficients, with the gate's pinned row: (K, p_gate) and as `split`."""

@@ -25,7 +25,7 @@ def loglike(sample: Sample, params: Params) -> float:
 def loglike_and_score(sample: Sample, params: Params) -> tuple[float, Array]:
     step = EStep(sample, params)
     total = sample.total(lambda block: block_score(block, step(block), step.layout), step.width)
-    return float(total[0]), total[1:]
+    return float(total[0]), step.layout.project(total[1:])
 
 
 def residuals(block: Block, posterior: Posterior) -> tuple[Array, Array]:
@@ -41,7 +41,7 @@ def residuals(block: Block, posterior: Posterior) -> tuple[Array, Array]:
 
 
 def block_score(block: Block, posterior: Posterior, layout: Layout) -> Array:
-    """One block's log-likelihood followed by its score. Uses up ``posterior``."""
+    """One block's log-likelihood followed by its full score. Uses up ``posterior``."""
     gate, experts = residuals(block, posterior)
     value = weigh(posterior.loglike, block.unit_weights).sum(keepdims=True)
     if posterior.stacked is not None:
@@ -59,10 +59,11 @@ def block_score(block: Block, posterior: Posterior, layout: Layout) -> Array:
 def unit_scores(sample: Sample, params: Params) -> Iterator[tuple[Block, Array]]:
     """Each block with the (parameters, u) scores of its units, not weighted."""
     step = EStep(sample, params)
-    for block in sample.blocks(step.layout.size):
+    for block in sample.blocks(step.layout.full_size):
         gate, experts = residuals(block, step(block))
         by_expert = block.to_units(step.layout.expert.row_scores(experts, block.x))
-        yield block, np.vstack([row_products(gate, block.z), *by_expert])
+        full = np.vstack([row_products(gate, block.z), *by_expert])
+        yield block, step.layout.project(full.T).T
 
 
 def unit_posteriors(sample: Sample, params: Params) -> tuple[Array, Array]:

@@ -33,7 +33,7 @@ class EStep:
         self.width = layout.n_logits + len(sample.x)
         self._gate, self._experts = params.split()
         if sample.z is sample.x:
-            self._stacked = params.theta.reshape(-1, len(sample.x))
+            self._stacked = layout.expand(params.theta).reshape(-1, len(sample.x))
             longest = (self._stacked * self._stacked).sum(axis=1).max() ** 0.5
         else:
             longest = max(

@@ -86,6 +86,10 @@ class Kronecker(NamedTuple):
     def T(self) -> "Kronecker":
         return Kronecker(self.left.T, self.right.T)
 
+    @property
+    def matrix(self) -> Array:
+        return np.kron(self.left, self.right)
+
     def __call__(self, vectors: Array) -> Array:
         """Multiply vectors that lie along the last axis."""
         tables = vectors.reshape(*vectors.shape[:-1], len(self.left), len(self.right))

@@ -12,6 +12,7 @@ from moestat._likelihood.basis import Basis
 from moestat._likelihood.experts import ExpertKind
 from moestat._likelihood.layout import Layout
 from moestat._likelihood.products import weigh
+from moestat._likelihood.ties import Ties
 from moestat._utils.typing import Array
 
 # Up to this many rows the blocks are kept: small samples see thousands of passes.
@@ -61,6 +62,7 @@ class Sample:
     gate_basis: Basis
     weights: Array | None = None  # (N,)
     offsets: Array | None = None  # (groups + 1,) first row of each group
+    ties: Ties | None = None
     _kept: dict[int, list[Block]] = field(default_factory=dict, init=False, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -118,7 +120,7 @@ class Sample:
         return self.total(block_total, 2 * len(self.x))
 
     def layout(self, n_experts: int) -> Layout:
-        return Layout(n_experts, self.gate_basis, self.expert)
+        return Layout(n_experts, self.gate_basis, self.expert, self.ties)
 
     def to_rows(self, values: Array) -> Array:
         """Each unit's value on all its rows."""

@@ -23,9 +23,9 @@ def _expected(objective: Objective, theta: Array, responsibilities: Array) -> tu
     total = objective.sample.total(
         block_total, Grams.width(layout.n_logits, len(objective.sample.x))
     )
-    score, matrix = np.split(total[1:], [layout.size])
-    point = objective.penalise(theta, float(total[0]), score)
-    return point, objective.with_penalty(matrix.reshape(layout.size, -1))
+    score, matrix = np.split(total[1:], [layout.full_size])
+    point = objective.penalise(theta, float(total[0]), layout.project(score))
+    return point, objective.with_penalty(layout.reduce(matrix.reshape(layout.full_size, -1)))
 
 
 def _m_step(objective: Objective, theta: Array, responsibilities: Array) -> Array:

@@ -25,7 +25,8 @@ class Surrogate:
 
     B is block diagonal. Multinomial logits give it ``A (x) Z'Z`` for the gate and
     ``A (x) X'T_k X`` for expert k, whose responsibilities are T_k, and the penalty adds
-    its own blocks. ``reference`` chooses A: see `softmax_bound`.
+    its own blocks. ``reference`` chooses A: see `softmax_bound`. Ties couple the
+    blocks, to R'BR, and the step is then one linear system.
     """
 
     def __init__(self, objective: Objective, reference: int | None = None) -> None:
@@ -34,6 +35,7 @@ class Surrogate:
         on_gate, self._on_expert = objective.penalty.blocks(layout)
         gate = layout.gate.bound(objective.sample.gate_gram[None], None if reference is None else 0)
         self._gate = _firm(gate)[0] + on_gate
+        self._is_tied = layout.size < layout.full_size
 
     def at(self, theta: Array) -> tuple[Point, Array]:
         """The objective and the experts' blocks of B, in one pass."""
@@ -47,22 +49,30 @@ class Surrogate:
             return np.concatenate([block_score(block, posterior, layout), grams.ravel()])
 
         total = sample.total(block_total, step.width + Grams.width(layout.n_experts, len(sample.x)))
-        score, grams = total[1 : 1 + layout.size], total[1 + layout.size :]
+        score, grams = total[1 : 1 + layout.full_size], total[1 + layout.full_size :]
         blocks = self._blocks(grams.reshape(-1, *sample.expert_grams.shape[1:]))
-        return self.objective.penalise(theta, float(total[0]), score), blocks
+        return self.objective.penalise(theta, float(total[0]), layout.project(score)), blocks
 
     def _blocks(self, grams: Array) -> Array:
         return _firm(self.objective.layout.expert.bound(grams, self._reference)) + self._on_expert
 
     def step(self, gradient: Array, blocks: Array) -> Array:
         """The step to the surrogate's maximum, ``inv(B) @ gradient``."""
+        if self._is_tied:
+            return np.linalg.solve(self.curvature(blocks), gradient)
         gate, experts = self.objective.layout.split(gradient)
         steps = np.linalg.solve(blocks, experts[..., None])
         return np.concatenate([np.linalg.solve(self._gate, gate.ravel()), steps.ravel()])
 
     def curvature(self, blocks: Array) -> Array:
         """B itself."""
-        return self.objective.layout.block_diagonal(self._gate, blocks)
+        layout = self.objective.layout
+        return layout.reduce(layout.block_diagonal(self._gate, blocks))
+
+    @cached_property
+    def _loosest_tied_inverse(self) -> Array:
+        expert = self._blocks(self.objective.sample.expert_grams)[0]
+        return np.linalg.pinv(self.curvature(expert), hermitian=True)
 
     @cached_property
     def _loosest_inverses(self) -> tuple[Array, Array]:
@@ -75,6 +85,8 @@ class Surrogate:
         No responsibility exceeds 1, so this B also gives a minoriser, and it costs no
         pass over the data.
         """
+        if self._is_tied:
+            return float(gradient @ self._loosest_tied_inverse @ gradient) / 2
         of_gate, of_expert = self._loosest_inverses
         gate, experts = self.objective.layout.split(gradient)
         gate = gate.ravel()

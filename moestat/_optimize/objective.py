@@ -5,6 +5,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
+
 from moestat._likelihood import passes
 from moestat._likelihood.information import information
 from moestat._likelihood.layout import Params
@@ -22,7 +24,10 @@ class Point(NamedTuple):
 
 
 class Objective:
-    """``llf - theta @ penalty_hessian @ theta / 2``, at a fixed number of experts."""
+    """``llf - d @ penalty_hessian @ d / 2`` at a fixed number of experts.
+
+    Here ``d = theta - penalty_centre``, which is theta unless some values are fixed.
+    """
 
     def __init__(self, sample: Sample, n_experts: int, penalty: Penalty) -> None:
         self.sample, self.penalty = sample, penalty
@@ -36,7 +41,17 @@ class Objective:
 
     @cached_property
     def penalty_hessian(self) -> Array:
-        return self.penalty.hessian(self.layout)
+        return self.layout.reduce(self.penalty.hessian(self.layout))
+
+    @cached_property
+    def penalty_centre(self) -> Array:
+        """The least penalised parameters: as a prior, the penalty is conditioned on the ties."""
+        layout, zero = self.layout, np.zeros(self.layout.size)
+        origin = layout.expand(zero)
+        if not origin.any():
+            return zero
+        pull = layout.project(self.penalty.hessian(layout) @ origin)
+        return -np.linalg.lstsq(self.penalty_hessian, pull, rcond=None)[0]
 
     def params(self, theta: Array) -> Params:
         return Params(self.layout, theta)
@@ -44,8 +59,9 @@ class Objective:
     def penalise(self, theta: Array, llf: float, score: Array) -> Point:
         if not self.penalty:
             return Point(theta, llf, score)
-        pull = self.penalty_hessian @ theta
-        return Point(theta, llf - float(theta @ pull) / 2, score - pull)
+        away = theta - self.penalty_centre
+        pull = self.penalty_hessian @ away
+        return Point(theta, llf - float(away @ pull) / 2, score - pull)
 
     def with_penalty(self, information: Array) -> Array:
         return information + self.penalty_hessian if self.penalty else information

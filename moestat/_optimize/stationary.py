@@ -51,9 +51,10 @@ def has_run_away(objective: Objective, origin: Array, theta: Array, information:
     counting as a runaway.
     """
     moved = theta - origin
-    sample, (gate, experts) = objective.sample, objective.layout.split(moved)
+    sample, layout = objective.sample, objective.layout
+    gate, experts = layout.split(layout.lift(moved))
     z, x = (rows[:, :: rows.shape[1] // 500 + 1] for rows in (sample.z, sample.x))
-    logits = gate @ z, objective.layout.expert.logits(experts, x)
+    logits = gate @ z, layout.expert.logits(experts, x)
     if not max(np.median(abs(each), axis=-1).max(initial=0) for each in logits) > _RUNAWAY_LOGIT:
         return False
     factor = cholesky(information)

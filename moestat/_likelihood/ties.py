@@ -1,0 +1,51 @@
+"""Coefficients that the experts share, and coefficients held at given values."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import qr, solve_triangular
+
+from moestat._utils.typing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Ties:
+    """Restrictions on the user's coefficients, which are against the class ``reference``.
+
+    ``shared`` and ``common`` count within one expert, and hold for any number of experts.
+    ``fixed`` counts within the full vector, and so belongs to one number of experts.
+    """
+
+    reference: int
+    shared: tuple[int, ...] = ()
+    common: Mapping[int, float] = field(default_factory=dict)  # values of some of `shared`
+    fixed: Mapping[int, float] = field(default_factory=dict)
+
+    def leaders(self, gate_size: int, n_experts: int, expert_size: int) -> Array:
+        """For each place in the full vector, the first place that must have its value."""
+        places = np.arange(gate_size + n_experts * expert_size)
+        experts = places[gate_size:].reshape(n_experts, expert_size)
+        experts[:, list(self.shared)] = experts[0, list(self.shared)]
+        return places
+
+    def values(self, gate_size: int) -> dict[int, float]:
+        """The fixed value of each leader that has one."""
+        return {**self.fixed, **{gate_size + j: value for j, value in self.common.items()}}
+
+
+class Plane(NamedTuple):
+    """The vectors ``axes @ theta + origin``. The axes are orthonormal, and normal to origin."""
+
+    axes: Array
+    origin: Array
+
+    @classmethod
+    def solving(cls, rows: Array, values: Array) -> "Plane":
+        """The solutions of ``rows @ vector = values``, for independent rows."""
+        count = len(rows)
+        lengths = np.linalg.norm(rows, axis=1)
+        q, r = qr(rows.T / lengths)
+        along = solve_triangular(r[:count], values / lengths, trans="T")
+        return cls(np.ascontiguousarray(q[:, count:]), q[:, :count] @ along)
