@@ -13,9 +13,11 @@ import pandas as pd
 from moestat._design import columns as cols
 from moestat._design.columns import Columns
 from moestat._design.expression import Expression
+from moestat._design.freeze import freeze
 from moestat._design.gaps import tests_for_gaps
 from moestat._design.integers import holds_integers
 from moestat._design.limits import MANY_VALUES, MAX_CLASSES, MAX_LEVELS
+from moestat._design.probe import Probe
 from moestat._utils.arguments import listing
 from moestat._utils.errors import InputError, SizeError
 from moestat._utils.typing import Array
@@ -35,6 +37,7 @@ class Factor:
     levels: tuple[Any, ...] | None = None
     width: int = 1
     rowwise: bool = True
+    probe: Probe | None = None
 
     @property
     def name(self) -> str:
@@ -43,6 +46,8 @@ class Factor:
     def values(self, columns: Columns) -> Array:
         """Level codes (n,), or numbers (width, n)."""
         value = _unboxed(self.expression.evaluate(columns), self.expression, columns)[0]
+        if self.probe is not None:
+            self.probe.check(self.expression.evaluate, self.name)
         if self.levels is not None:
             return cols.recode(
                 *_codes(value, self.expression), self.levels, _called(self.expression)
@@ -162,7 +167,9 @@ def _is_rowwise(factor: Factor, columns: Columns, values: Array) -> bool:
 def _checked(factor: Factor, columns: Columns, values: Array) -> Factor:
     if factor.expression.is_bare:
         return factor
-    return replace(factor, rowwise=_is_rowwise(factor, columns, values))
+    rowwise = _is_rowwise(factor, columns, values)
+    expression, probe = freeze(factor.expression, columns)
+    return replace(factor, expression=expression, rowwise=rowwise, probe=probe)
 
 
 def _made_into_text(value: pd.Series, expression: Expression, columns: Columns) -> bool:

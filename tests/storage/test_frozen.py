@@ -1,0 +1,94 @@
+"""A model does not follow later changes to the user's variables."""
+
+import pickle
+import sys
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from moestat import InputError, SGMLMoE
+from tests.storage.support import people, saved, scripted
+
+HINGE = "def f(v): return np.maximum(v - {}, 0)"
+CALLABLE = "class F:\n  def __call__(self, v): return np.maximum(v - {}, 0)\nf = F()"
+
+
+@pytest.mark.parametrize(
+    ("script", "change"),
+    [
+        ("k = 0\n" + HINGE.format("k"), "k = 1"),
+        ("k = [0]\n" + HINGE.format("k[0]"), "k[0] = 1"),
+        ("k = {'a': np.zeros(2)}\n" + HINGE.format("k['a'][0]"), "k['a'] += 1"),
+        ("k = 0\n" + HINGE.format("globals()['k']"), "k = 1"),
+        (HINGE.format("frame.x.mean()"), "frame.loc[:99, 'x'] = 5"),
+        ("class K: k = 0\n" + HINGE.format("K.k"), "K.k = 1"),
+        ("class K: pass\nk = K(); k.k = 0\n" + HINGE.format("k.k"), "k.k = 1"),
+        ("def g(): return 0\n" + HINGE.format("g()"), "def g(): return 1"),
+        ("k = 0\ndef g(n): return g(n - 1) if n else k\n" + HINGE.format("g(2)"), "k = 1"),
+        ("k = [0]\ndef f(v, k=k): return abs(v - k[0])", "k[0] = 1"),
+        ("k = [0]\nf = (lambda c: lambda v: abs(v - c[0]))(k)", "k[0] = 1"),
+        ("k = 0\nf = np.vectorize(lambda v: abs(v - k))", "k = 1"),
+        ("import functools as t\nk = [0.0]\nf = t.partial(np.maximum, k)", "k[0] = 1"),
+        ("import functools as t\nk = 0\ng = t.cache(lambda: k)\n" + HINGE.format("g()"), "k = 1"),
+        ("k = 0\n" + CALLABLE.format("k"), "k = 1"),
+        ("k = {0: 0}\nget = k.get\n" + HINGE.format("get(0)"), "k[0] = 1"),
+        (
+            "import dataclasses as d\n@d.dataclass\nclass K:\n  k: float\n"
+            "  def f(self, v): return abs(v - self.k)\nk = K(0)\nf = k.f",
+            "k.k = 1",
+        ),
+    ],
+)
+def test_what_a_function_reads_is_frozen(script, change):
+    res, scope = scripted(script, "x + f(x)")
+    exec(change, scope)
+    assert_allclose(res.predict(people()), res.predict())
+
+
+def test_what_a_formula_reads_is_frozen():
+    res, scope = scripted(
+        "k = [0]; s = pd.Series([1, 2, 4], list('pqr'))", "I(x > k[0]) + town.map(s)"
+    )
+    exec("k[0] = 1; s['p'] = 9", scope)
+    assert_allclose(pickle.loads(saved(res, remove_data=True)).predict(people()), res.predict())
+
+
+@pytest.fixture
+def module(tmp_path, monkeypatch):
+    (tmp_path / "own_terms.py").write_text(
+        "import threading\nk = 0\nlock = threading.Lock()\ntable = None\n"
+        "def f(v): return abs(v - k)\n"
+        "def locked(v):\n  with lock: return f(v)\n"
+        "def centred(v): return abs(v - table.x.mean())\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    yield __import__("own_terms")
+    del sys.modules["own_terms"]
+
+
+@pytest.mark.parametrize("term", ["f(x)", "f(town.map(ord) - 113)", "C(f(x) > 1)"])
+def test_a_change_that_no_copy_can_stop_is_noticed(module, term):
+    res, _ = scripted("def f(v):\n  import own_terms\n  return own_terms.f(v)", term)
+    assert_allclose(res.predict(people()), res.predict())
+    module.k = 0.25
+    with pytest.raises(InputError, match="no longer gives"):
+        res.predict(people())
+
+
+def test_a_large_frame_is_not_copied():
+    large, data = pd.DataFrame(np.zeros((100_000, 60))).rename(columns={0: "a"}), people()
+
+    def f(values):
+        return abs(values - large["a"].iloc[0])
+
+    tracemalloc.start()
+    model = SGMLMoE.from_formula("y ~ f(x)", data, 1)
+    held = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert held < large.memory_usage().sum() / 10
+    large.loc[0, "a"] = 1
+    res = model.fit()
+    assert_allclose(res.predict(data), res.predict())
