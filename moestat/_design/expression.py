@@ -67,6 +67,10 @@ class Expression:
     def is_stateful(self) -> bool:
         return not self.is_bare and bool(self._stateful_calls(parse(self.code)))
 
+    @property
+    def transform_classes(self) -> list[Any]:
+        return [kind for _, kind in self._stateful_calls(ast.parse(self.code, mode="eval"))]
+
     def _stateful_calls(self, tree: ast.AST) -> list[tuple[ast.Call, Any]]:
         """The calls of stateful transforms from left to right, each with its class."""
         scope = _PROVIDED | self.names
@@ -81,6 +85,11 @@ class Expression:
     def _ready(self, columns: Columns) -> tuple[ast.expr, Callable[[ast.expr], Any]]:
         """The tree, and a function that evaluates any part of it on these columns."""
         for name, value in (self.names | self.transforms).items():
+            if isinstance(value, Unavailable) and isinstance(name, int):
+                raise InputError(
+                    f"What the transform in {self.code} learnt could not be restored: "
+                    f"{value.reason}. Load the file where it was saved, or fit again."
+                )
             if isinstance(value, Unavailable):
                 raise InputError(
                     f"The term {self.code} uses {name!r}, which could not be restored: "

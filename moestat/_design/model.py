@@ -9,6 +9,7 @@ import pandas as pd
 
 from moestat._design.limits import check_size
 from moestat._design.measure import Measure, read_measure
+from moestat._design.privacy import Disclosure, disclosures
 from moestat._design.separation import find_separators
 from moestat._design.spec import Rows, Spec
 from moestat._design.table import Table
@@ -25,6 +26,7 @@ class Model:
     n_experts: int
     table: Table | None = None  # the user's frame, for columns named later; never saved
     kept_separators: tuple[str, ...] = ()  # `separators`, for when the rows are gone
+    disclosing: frozenset[Disclosure] = frozenset()  # what holds rows, once `data` does not
 
     def rows(self, what: str) -> Rows:
         """The fitting rows, which ``what`` needs."""
@@ -36,7 +38,10 @@ class Model:
         return self.data
 
     def without_rows(self) -> "Model":
-        return replace(self, data=None, table=None)
+        if self.data is None:
+            return self
+        found = disclosures(self.spec, self.data, None if self.table is None else self.table.frame)
+        return replace(self, data=None, table=None, disclosing=found)
 
     def resized(self, n_experts: int) -> "Model":
         model = replace(self, n_experts=n_experts)

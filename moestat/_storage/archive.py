@@ -31,7 +31,7 @@ def pack(state: dict[str, Any]) -> bytes:
         for number, array in enumerate(encoder.arrays):
             with archive.open(zipfile.ZipInfo(f"{number}.npy"), "w", force_zip64=True) as file:
                 np.lib.format.write_array(file, array, allow_pickle=False)
-    buffer.write(hashlib.sha256(buffer.getvalue()).digest())
+    buffer.write(hashlib.sha256(buffer.getbuffer()).digest())
     return buffer.getvalue()
 
 

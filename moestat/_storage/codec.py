@@ -5,10 +5,13 @@ numbered, so that what was shared is shared again after loading.
 """
 
 import datetime
+import enum
 import importlib
-import pickle
+import pkgutil
 import sys
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
 from decimal import Decimal
 from types import ModuleType
 from typing import Any
@@ -17,18 +20,48 @@ import numpy as np
 import pandas as pd
 
 from moestat._design.expression import Unavailable
-from moestat._utils.errors import InputError
+from moestat._storage import pickles
 from moestat._utils.typing import Array
 
-_PYTHON = f"{sys.implementation.name} {sys.version_info.major}.{sys.version_info.minor}"
+
+@dataclass(frozen=True)
+class Outside:
+    """Something of the user's that a term reads, and ``what`` messages call it.
+
+    If it ``holds_rows`` that the file must not, it can be saved only as a name to import.
+    """
+
+    value: Any
+    what: str
+    holds_rows: bool
+
+
+@dataclass(frozen=True)
+class _Pickled:
+    value: Any
+
+
+class _NotPlainError(Exception):
+    """Only a pickle can hold some part of this value."""
 
 
 def _tagged(tag: str, *parts: Any) -> dict[str, Any]:
     return {"t": tag, "v": list(parts)}
 
 
-def _zone(value: Any) -> str | None:
-    return None if value.tzinfo is None else str(value.tzinfo)
+def _zone(zone: datetime.tzinfo | None) -> Any:
+    """The zone's name, if that brings it back."""
+    with suppress(Exception):  # each library of zones has its own error
+        if zone is not None and pd.DatetimeTZDtype(tz=str(zone)) == pd.DatetimeTZDtype(tz=zone):
+            return str(zone)
+    return zone
+
+
+def _dtype(dtype: Any) -> Any:
+    with suppress(TypeError, ValueError, NotImplementedError):
+        if pd.api.types.pandas_dtype(str(dtype)) == dtype:
+            return str(dtype)
+    return dtype
 
 
 def _values_parts(values: Any) -> tuple[Any, ...]:
@@ -42,33 +75,44 @@ def _values_parts(values: Any) -> tuple[Any, ...]:
             bool(dtype.ordered),
         )
     if isinstance(dtype, pd.DatetimeTZDtype):
-        return "zoned", np.asarray(values.array.tz_convert(None)), str(dtype.tz)
+        return "zoned", np.asarray(values.array.tz_convert(None)), _zone(dtype.tz)
+    if isinstance(dtype, pd.IntervalDtype):
+        return "intervals", values.array.left, values.array.right, dtype.closed
+    if isinstance(dtype, pd.PeriodDtype):
+        return "periods", values.array.asi8, values.array.freqstr
     if isinstance(dtype, np.dtype) and dtype.kind != "O":
         return "numpy", values.to_numpy()
     objects = values.to_numpy(dtype=object)
     if pd.api.types.infer_dtype(objects, skipna=False) == "string" and not values.hasnans:
         codes, labels = pd.factorize(objects)
-        return "objects", list(labels), codes, str(dtype)
-    return "objects", list(objects), np.arange(len(objects)), str(dtype)
+        if (labels[codes] == objects).all():  # pandas reads text only as far as a null
+            return "objects", list(labels), codes, _dtype(dtype)
+    # By identity, as 1, 1.0 and True are equal.
+    ids = np.fromiter(map(id, objects), dtype=np.uint64, count=len(objects))
+    codes = pd.factorize(ids)[0]
+    return "objects", list(objects[np.unique(codes, return_index=True)[1]]), codes, _dtype(dtype)
 
 
-def _objects(items: list[Any], codes: Array, dtype: str) -> Any:
+def _objects(items: list[Any], codes: Array, dtype: Any) -> Any:
     values = pd.Series(np.fromiter(items, dtype=object, count=len(items))[codes], dtype=object)
-    if dtype == "str":  # pandas' default for text, whichever that is here
+    if isinstance(dtype, str) and dtype == "str":  # pandas' default for text, whichever it is
         return values.infer_objects()
     try:
         return values.astype(dtype)
-    except (TypeError, ImportError):  # a dtype that this installation lacks
-        return values
+    except (TypeError, ValueError, ImportError, NotImplementedError):
+        return values  # this installation lacks the dtype
 
 
 class Encoder:
-    def __init__(self) -> None:
+    def __init__(self, plain_only: bool = False) -> None:
         self.arrays: list[Array] = []
+        self._plain_only = plain_only
         # Each object is kept beside its node, so that its id cannot be reused meanwhile.
         self._seen: dict[int, tuple[Any, dict[str, Any]]] = {}
 
     def encode(self, value: Any) -> Any:
+        if isinstance(value, Outside):
+            return self._outside(value)
         if isinstance(value, np.generic) and value.dtype.kind in "biufU":
             value = value.item()
         if value is None or type(value) in (bool, int, float, str):
@@ -84,7 +128,41 @@ class Encoder:
         if type(value) is dict and all(type(key) is str for key in value):
             return _tagged("record", {key: self.encode(each) for key, each in value.items()})
         tag, *parts = self._parts(value)
-        return _tagged(tag, *map(self.encode, parts))
+        node = _tagged(tag, *map(self.encode, parts))
+        if tag == "label":  # a zone or the like may recur in every row
+            self._seen[id(value)] = value, node
+        return node
+
+    def _outside(self, outside: Outside) -> Any:
+        """Spelt out if it is plain data throughout, or else one pickle that fails as a whole."""
+        value = outside.value
+        if isinstance(value, Unavailable) and outside.holds_rows:
+            return _tagged("absent")
+        if not outside.holds_rows:
+            with suppress(_NotPlainError, RecursionError):
+                Encoder(plain_only=True).encode(value)
+                return self.encode(value)
+        parts = pickles.pack(value, outside.what, outside.holds_rows)
+        return _tagged("pickle", *map(self.encode, parts))
+
+    def _other_parts(self, value: Any) -> tuple[Any, ...]:
+        kind = type(value)
+        if isinstance(value, ModuleType):
+            return "module", value.__name__
+        if kind.__module__.startswith("patsy.") and hasattr(kind, "memorize_finish"):
+            return "transform", kind.__module__, kind.__name__, dict(vars(value))
+        if self._plain_only:
+            raise _NotPlainError
+        if isinstance(value, _Pickled):
+            return "pickle", *pickles.pack(value.value, f"The label {value.value!r}", False)
+        # With each goes what will stand for it where its class cannot be restored.
+        if isinstance(value, enum.Enum):
+            home = f"{kind.__module__}:{kind.__qualname__}.{value.name}"
+            substitute = value.value if isinstance(value, int | str) else str(value)
+            return "label", _Pickled(value), substitute, home
+        if isinstance(value, datetime.tzinfo):
+            return "label", _Pickled(value), "UTC"
+        return "label", _Pickled(value), tuple(value) if isinstance(value, tuple) else str(value)
 
     def _parts(self, value: Any) -> tuple[Any, ...]:
         if isinstance(value, Unavailable):
@@ -108,10 +186,11 @@ class Encoder:
                 list(value.names),
             )
         if isinstance(value, pd.Index):
-            return "index", _Values(value), value.name
+            timed = isinstance(value, pd.DatetimeIndex | pd.TimedeltaIndex)
+            return "index", _Values(value), value.name, value.freqstr if timed else None
         if isinstance(value, _Values):
             return _values_parts(value.values)
-        return _scalar_parts(value) or _code_parts(value)
+        return _scalar_parts(value) or self._other_parts(value)
 
 
 class _Values:
@@ -122,38 +201,27 @@ class _Values:
 def _scalar_parts(value: Any) -> tuple[Any, ...] | None:
     if value is pd.NA or value is pd.NaT:
         return ("na" if value is pd.NA else "nat",)
+    if isinstance(value, enum.Enum):
+        return None
+    if isinstance(value, np.generic):
+        return "scalar", np.asarray(value)
+    if type(value) is bytes:
+        return "bytes", value.hex()
+    if isinstance(value, pd.Timestamp):
+        return "timestamp", value.isoformat(), _zone(value.tzinfo), value.unit
     if isinstance(value, datetime.datetime):
-        return "timestamp", value.isoformat(), _zone(value)
+        return "datetime", value.replace(tzinfo=None).isoformat(), value.tzinfo, value.fold
     if isinstance(value, datetime.date):
         return "date", value.isoformat()
+    if isinstance(value, pd.Timedelta):
+        return "timedelta", value.to_timedelta64()
     if isinstance(value, datetime.timedelta):
-        return "timedelta", pd.Timedelta(value).isoformat()
+        return "duration", value.days, value.seconds, value.microseconds
     if isinstance(value, pd.Period):
         return "period", value.ordinal, value.freqstr
     if isinstance(value, pd.Interval):
         return "interval", value.left, value.right, value.closed
     return ("decimal", str(value)) if isinstance(value, Decimal) else None
-
-
-def _code_parts(value: Any) -> tuple[Any, ...]:
-    """What a formula took from its caller, and the state of its transforms."""
-    if isinstance(value, ModuleType):
-        return "module", value.__name__
-    kind = type(value)
-    if kind.__module__.startswith("patsy.") and hasattr(kind, "memorize_finish"):
-        return "transform", kind.__module__, kind.__name__, dict(vars(value))
-    import cloudpickle
-
-    try:
-        content = cloudpickle.dumps(value, protocol=4)
-    except Exception as error:
-        raise InputError(
-            f"The model uses {value!r}, which cannot be saved ({error}). Move it to a module "
-            "that can be imported, or compute the column beforehand."
-        ) from error
-    # A function with no importable name is saved as bytecode, for this Python alone.
-    python = _PYTHON if b"cloudpickle" in content else None
-    return "pickle", np.frombuffer(content, dtype=np.uint8), python
 
 
 def _transform(module: str, name: str, state: dict[str, Any]) -> Any:
@@ -163,14 +231,26 @@ def _transform(module: str, name: str, state: dict[str, Any]) -> Any:
     return transform
 
 
-def _unpickle(content: Array, python: str | None) -> Any:
-    if python not in (None, _PYTHON):
-        raise ImportError(f"it was saved as bytecode of {python}, and this is {_PYTHON}")
-    return pickle.loads(content.tobytes())
+def _timestamp(text: str, zone: Any, unit: str | None = None) -> pd.Timestamp:
+    moment = pd.Timestamp(text) if zone is None else pd.Timestamp(text).tz_convert(zone)
+    return moment if unit is None else moment.as_unit(unit)
 
 
-def _timestamp(text: str, zone: str | None) -> pd.Timestamp:
-    return pd.Timestamp(text) if zone is None else pd.Timestamp(text).tz_convert(zone)
+def _index(values: pd.Series, name: Any, freq: str | None = None) -> pd.Index:
+    index = pd.Index(values, dtype=values.dtype, name=name, tupleize_cols=False)
+    if freq is not None:
+        with suppress(ValueError):  # a calendar that its name does not spell out
+            index.freq = freq
+    return index
+
+
+def _label(pickled: Any, substitute: Any, home: str | None = None) -> Any:
+    """A member of an enum is this session's own where it has one, so that new data match."""
+    if home is not None and home.split(":")[0] in sys.modules:
+        with suppress(AttributeError, ValueError):
+            if isinstance(member := pkgutil.resolve_name(home), enum.Enum):
+                return member
+    return substitute if isinstance(pickled, Unavailable) else pickled
 
 
 def _frame(index: pd.Index, columns: pd.Index, values: list[Any]) -> pd.DataFrame:
@@ -185,9 +265,17 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "series": lambda values, index, name: values.set_axis(index).rename(name),
     "range": lambda start, stop, step, name: pd.RangeIndex(start, stop, step, name=name),
     "multi": lambda levels, codes, names: pd.MultiIndex(levels, codes, names=names),
-    "index": lambda values, name: pd.Index(
-        values, dtype=values.dtype, name=name, tupleize_cols=False
+    "index": _index,
+    "intervals": lambda *parts: pd.Series(pd.arrays.IntervalArray.from_arrays(*parts)),
+    "periods": lambda ordinals, freq: pd.Series(pd.PeriodIndex.from_ordinals(ordinals, freq=freq)),
+    "scalar": lambda array: array[()],
+    "bytes": bytes.fromhex,
+    "datetime": lambda text, zone, fold: datetime.datetime.fromisoformat(text).replace(
+        tzinfo=datetime.UTC if isinstance(zone, str) else zone, fold=fold
     ),
+    "duration": datetime.timedelta,
+    "label": _label,
+    "absent": lambda: Unavailable("it was left out of a file without data", ("absent",)),
     "categorical": lambda *parts: pd.Series(pd.Categorical.from_codes(*parts)),
     "zoned": lambda values, zone: pd.Series(values).dt.tz_localize("UTC").dt.tz_convert(zone),
     "numpy": pd.Series,
@@ -202,7 +290,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "decimal": Decimal,
     "module": importlib.import_module,
     "transform": _transform,
-    "pickle": _unpickle,
+    "pickle": pickles.unpack,
 }
 
 

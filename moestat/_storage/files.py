@@ -9,13 +9,23 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from moestat._storage import archive
+from moestat._storage import archive, pickles
 from moestat._storage.state import from_state, to_state
-from moestat._utils.errors import LoadError
+from moestat._utils.errors import InputError, LoadError
 
 
 def payload(plain: Any) -> bytes:
-    return archive.pack(to_state(plain))
+    """What to save, once it has been seen to open."""
+    with pickles.classes_unchanged():
+        content = archive.pack(to_state(plain))
+        try:
+            from_payload(content, {})
+        except Exception as error:
+            raise InputError(
+                f"Nothing was saved, as the file would not open ({type(error).__name__}: {error}). "
+                "Use plain text, numbers or dates for the index and the labels."
+            ) from error
+    return content
 
 
 def from_payload(content: bytes, functions: Mapping[str, Any]) -> Any:

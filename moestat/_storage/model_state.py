@@ -14,6 +14,7 @@ from moestat._design.request import ArrayColumns
 from moestat._design.spec import Rows, Spec
 from moestat._likelihood.basis import Basis
 from moestat._likelihood.sample import Sample
+from moestat._storage.outside_state import read_probe, revive_transforms, write_outside
 
 State: TypeAlias = dict[str, Any]
 Functions: TypeAlias = Mapping[str, Any]
@@ -39,9 +40,11 @@ _FACTOR = "levels width rowwise"
 _ROWS = "columns index kept order group_labels"
 
 
-def _write_factor(factor: Factor) -> State:
-    return named(factor.expression, "code variables names transforms numbers integers") | named(
-        factor, _FACTOR
+def _write_factor(factor: Factor, model: Model) -> State:
+    return (
+        write_outside(factor, model)
+        | named(factor.expression, "code variables numbers integers")
+        | named(factor, _FACTOR)
     )
 
 
@@ -49,7 +52,8 @@ def _read_factor(state: State, functions: Functions) -> Factor:
     names = {name: functions.get(name, value) for name, value in state["names"].items()}
     kinds: State = {key: state.get(key, ()) for key in ("numbers", "integers")}
     expression = Expression(names=names, **kinds, **picked(state, "code variables transforms"))
-    return Factor(expression, **picked(state, _FACTOR))
+    revive_transforms(expression, state.get("states", {}))
+    return Factor(expression, probe=read_probe(state.get("probe")), **picked(state, _FACTOR))
 
 
 def _write_design(design: Design, basis: Basis) -> State:
@@ -62,11 +66,12 @@ def _read_design(state: State) -> tuple[Design, Basis]:
     return Design(parts, **picked(state, "names powers")), Basis(**picked(state, _BASIS))
 
 
-def _write_specification(spec: Spec) -> State:
+def _write_specification(model: Model) -> State:
+    spec = model.spec
     same = spec.gate is spec.experts and spec.gate_basis is spec.expert_basis
     return named(spec, _SPECIFICATION) | {
-        "response": _write_factor(spec.response),
-        "factors": [_write_factor(factor) for factor in spec.factors.values()],
+        "response": _write_factor(spec.response, model),
+        "factors": [_write_factor(factor, model) for factor in spec.factors.values()],
         "experts": _write_design(spec.experts, spec.expert_basis),
         "gate": None if same else _write_design(spec.gate, spec.gate_basis),
         "arrays": spec.arrays and named(spec.arrays, f"{_ARRAYS} labels gate_labels"),
@@ -117,7 +122,7 @@ def _read_rows(state: State, spec: Spec) -> Rows:
 
 
 def write_model(model: Model) -> State:
-    specification = _write_specification(model.spec) | {"n_experts": model.n_experts}
+    specification = _write_specification(model) | {"n_experts": model.n_experts}
     specification["separators"] = model.kept_separators
     return {"specification": specification, "rows": model.data and _write_rows(model.data)}
 

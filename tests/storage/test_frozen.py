@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from moestat import InputError, SGMLMoE
+from moestat._storage import pickles
 from tests.storage.support import people, saved, scripted
 
 HINGE = "def f(v): return np.maximum(v - {}, 0)"
@@ -45,7 +46,8 @@ CALLABLE = "class F:\n  def __call__(self, v): return np.maximum(v - {}, 0)\nf =
 def test_what_a_function_reads_is_frozen(script, change):
     res, scope = scripted(script, "x + f(x)")
     exec(change, scope)
-    assert_allclose(res.predict(people()), res.predict())
+    for each in (res, pickle.loads(saved(res))):
+        assert_allclose(each.predict(people()), res.predict())
 
 
 def test_what_a_formula_reads_is_frozen():
@@ -67,6 +69,31 @@ def module(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     yield __import__("own_terms")
     del sys.modules["own_terms"]
+
+
+@pytest.mark.parametrize("term", ["m.f(x)", "f(x)", "I(abs(x - m.k))"])
+def test_a_modules_variable_is_frozen_and_saved(module, term, monkeypatch):
+    res, _ = scripted("import own_terms as m\nf = m.f", term)
+    module.k = 1
+    content = saved(res, remove_data=True)
+    for each in (res, pickle.loads(content)):
+        assert_allclose(each.predict(people()), res.predict())
+    module.k = 0
+    monkeypatch.setattr(pickles, "PYTHON", "cpython 9.9")
+    assert_allclose(pickle.loads(content).predict(people()), res.predict())
+
+
+@pytest.mark.parametrize("term", ["m.locked(x)", "m.centred(x)"])
+def test_a_function_saved_by_name_is_checked(module, term):
+    module.table = people()
+    res, _ = scripted("import own_terms as m", term)
+    content = saved(res, remove_data=True)
+    assert b"patient-" not in content
+    assert_allclose(pickle.loads(content).predict(people()), res.predict())
+    module.k, module.table = 1, people()[:9]
+    assert_allclose(res.predict(people()), res.predict())
+    with pytest.raises(InputError, match=r"The term m\..* no longer gives"):
+        pickle.loads(content).predict(people())
 
 
 @pytest.mark.parametrize("term", ["f(x)", "f(town.map(ord) - 113)", "C(f(x) > 1)"])
@@ -92,3 +119,13 @@ def test_a_large_frame_is_not_copied():
     large.loc[0, "a"] = 1
     res = model.fit()
     assert_allclose(res.predict(data), res.predict())
+
+
+def test_saving_leaves_the_users_classes_alone():
+    script = (
+        "import typing\nk = 0\nclass K(typing.NamedTuple):\n  def get(self): return k\nc = K()\n"
+    )
+    res, scope = scripted(script + HINGE.format("c.get()"))
+    saved(res)
+    scope["k"] = 1
+    assert scope["c"].get() == 1

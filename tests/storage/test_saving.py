@@ -13,7 +13,7 @@ from statsmodels.iolib.smpickle import load_pickle
 
 import moestat
 from moestat import InputError, LoadError, SGMLMoE, SGMLMoEResults
-from moestat._storage import archive, codec
+from moestat._storage import archive, pickles
 from tests.support import fit, survey
 
 FORMULA = "y ~ center(x) + bs(w, df=3) + C(g) + np.log(w)"
@@ -135,7 +135,7 @@ def test_a_function_from_another_python_can_be_supplied(data, monkeypatch):
 
     res = fit(data, "y ~ own(w)", 1, None)
     content = pickle.dumps(res)
-    monkeypatch.setattr(codec, "_PYTHON", "cpython 9.9")
+    monkeypatch.setattr(pickles, "PYTHON", "cpython 9.9")
     back = moestat.load(io.BytesIO(content))
     assert str(back.summary()) == str(res.summary())
     with pytest.raises(InputError, match="functions="):
