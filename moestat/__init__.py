@@ -17,6 +17,7 @@ from moestat._api.study import Study, run_study
 from moestat._api.voronoi import voronoi_diagnostics, voronoi_loss
 from moestat._report.tables import Summary
 from moestat._utils.errors import (
+    EffectWarning,
     FailedRunWarning,
     FormulaWarning,
     IdentificationWarning,
@@ -33,6 +34,7 @@ from moestat._version import __version__
 __all__ = [
     "BootstrapResults",
     "Dendrogram",
+    "EffectWarning",
     "FailedRunWarning",
     "FormulaWarning",
     "IdentificationWarning",

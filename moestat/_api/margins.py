@@ -18,7 +18,8 @@ class MarginalEffects(Handle[Effects], holds=Effects):
     ----------
     margeff, margeff_se : DataFrame
         The effects and their delta-method errors: a row per variable (or per level of a
-        factor, against its first) and a column per class.
+        factor, against its base) and a column per class. An effect that does not exist is
+        NaN, and `summary` says why.
     """
 
     margeff = Field[pd.DataFrame]()

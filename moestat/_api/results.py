@@ -134,8 +134,9 @@ class SGMLMoEResults(Estimates, holds=Fit):
     ) -> MarginalEffects:
         """The effect of each variable on the class probabilities, through gate and experts.
 
-        A numeric variable gets a slope, through every term it appears in. A factor gets
-        the change from its first level to each other.
+        A numeric variable gets a slope, through every term it appears in. A factor, or a
+        number that enters only by steps, gets the change from its base level to each other.
+        An `EffectWarning` names any variable with a kink, a jump or no effect at all.
 
         Parameters
         ----------

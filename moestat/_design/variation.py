@@ -1,6 +1,7 @@
 """How the designs respond when one variable of the user's frame changes."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ import pandas as pd
 from moestat._design import columns as cols
 from moestat._design.columns import Columns
 from moestat._design.design import Values
-from moestat._design.factor import Factor
+from moestat._design.section import Section, sample_rows
+from moestat._design.settings import Setting, each_of, find_settings, repeated
+from moestat._design.slopes import Slopes, slopes
 from moestat._design.spec import Spec
 from moestat._utils.arguments import listing, suggestion
 from moestat._utils.errors import InputError
@@ -36,7 +39,7 @@ def with_values(columns: Columns, changes: Mapping[str, Any]) -> dict[str, pd.Se
             single = pd.Series([value], dtype=old.dtype)
         else:
             single = cols.plain(pd.Series([value]))
-        result[name] = single.repeat(len(old)).reset_index(drop=True)
+        result[name] = repeated(single, len(old))
     return result
 
 
@@ -44,72 +47,61 @@ class Variable:
     """One variable, with what the fitting rows show of its range or its levels."""
 
     def __init__(self, spec: Spec, columns: Columns, name: str) -> None:
-        self.name, self._column = name, columns[name]
+        self.name, self._columns, self._column = name, columns, columns[name]
         self.factors = [f for f in spec.factors.values() if name in f.expression.variables]
-        self._numeric = [factor for factor in self.factors if factor.levels is None]
-        self.continuous = cols.is_number(self._column) and bool(self._numeric)
-        if self.continuous:
-            self.low, self.high = self._column.min(), self._column.max()
-            self._spread = self.high - self.low
+        self._bare = any(factor.expression.is_bare for factor in self.factors)
+        self._is_number = (
+            cols.is_number(self._column)
+            and any(factor.levels is None for factor in self.factors)
+            and bool(self._column.notna().any())
+        )
+
+    @cached_property
+    def _sections(self) -> list[Section]:
+        terms = [factor for factor in self.factors if not factor.expression.is_bare]
+        if not terms:
+            return []
+        sample = sample_rows(self._column)
+        return [Section(factor, self.name, self._columns, sample) for factor in terms]
+
+    @cached_property
+    def has_range(self) -> bool:
+        """Is it a number for which the model can take any value between the rows' own?"""
+        return self._is_number and all(section.exists_between for section in self._sections)
+
+    @cached_property
+    def has_slope(self) -> bool:
+        """Does it move the design other than by steps?"""
+        return self.has_range and (self._bare or not all(s.is_flat for s in self._sections))
 
     @property
     def is_dummy(self) -> bool:
-        return self.continuous and bool(self._column.isin([0.0, 1.0]).all())
+        return self._is_number and bool(self._column.dropna().isin([0.0, 1.0]).all())
 
-    def settings(self) -> list[tuple[Any, Any]]:
-        """Labels and values for each setting that the model tells apart, base level first.
+    @property
+    def jumping_terms(self) -> list[str]:
+        return [section.factor.name for section in self._sections if section.jumps]
 
-        A number that enters only through bins, as in ``I(x > 0)``, gets one value for
-        each bin.
-        """
-        codes, values = cols.factorize(self._column)
-        own = [factor for factor in self.factors if factor.expression.variables == (self.name,)]
-        distinct = self._column.iloc[np.unique(codes, return_index=True)[1]].reset_index(drop=True)
-        if self.continuous or len(own) < len(self.factors) or self._numeric:
-            if len(values) > 50:
-                raise InputError(
-                    f"{self.name!r} has neither a slope nor a few levels in "
-                    f"{listing(f.name for f in self.factors)}. Compute that term as a column "
-                    "of its own, or list the other variables in variables=."
-                )
-            return list(zip(values, distinct, strict=True))
-        levels = np.array([factor.values({self.name: distinct}) for factor in own])
-        firsts = np.unique(levels, axis=1, return_index=True)[1]
-        if len(firsts) == len(values):
-            return [(values[i], distinct[i]) for i in firsts]
-        labels = [
-            ", ".join(
-                f"{factor.name} = {(factor.levels or ())[code]}"
-                for factor, code in zip(own, levels[:, i], strict=True)
-            )
-            for i in firsts
-        ]
-        return list(zip(labels, distinct[firsts], strict=True))
+    def settings(self) -> list[Setting]:
+        """Each setting that the model tells apart, base level first."""
+        if self.is_dummy and self.has_slope:
+            return each_of(pd.Series([0.0, 1.0]), range(2))
+        return find_settings(self.factors, self.name, self._columns)
 
-    def set_to(self, value: Any, columns: Columns, values: Values) -> dict[str, Array]:
-        """The factors' values with this variable at ``value`` in every row."""
-        changed = with_values(columns, {self.name: value})
+    def set_to(self, value: pd.Series, columns: Columns, values: Values) -> dict[str, Array]:
+        """The factors' values with this variable at one `Setting`'s value in every row."""
+        changed = {**columns, self.name: repeated(value, len(columns[self.name]))}
         return {**values, **{factor.name: factor.values(changed) for factor in self.factors}}
 
-    def slopes(self, columns: Columns) -> dict[str, Array]:
+    def slopes(self, columns: Columns, values: Values) -> dict[str, Slopes]:
         """The derivatives of the numeric factors by this variable."""
-        return {factor.name: self._slope(factor, columns) for factor in self._numeric}
-
-    def _slope(self, factor: Factor, columns: Columns) -> Array:
-        at = columns[self.name].to_numpy()
-        if factor.expression.is_bare:
-            return np.ones((1, len(at)))
-        # Small against the value too, for logs; and inside the data's range, for splines.
-        size = np.where(at == 0, self._spread, np.abs(at))
-        step = np.maximum(1e-6 * np.clip(size, 1e-5 * self._spread, self._spread), 1e-14 * size)
-        inside = (self.low <= at) & (at <= self.high)
-
-        def quotient(step: Array) -> Array:
-            low = np.where(inside, np.maximum(at - step, self.low), at - step)
-            high = np.where(inside, np.minimum(at + step, self.high), at + step)
-            ends = [factor.values({**columns, self.name: pd.Series(end)}) for end in (low, high)]
-            return (ends[1] - ends[0]) / (high - low)
-
-        # Across a jump the quotient doubles as the step halves. A jump has no slope.
-        near, far = quotient(step), quotient(2 * step)
-        return np.where(np.abs(near) > 1.9 * np.abs(far), 0.0, near)
+        found = {
+            section.factor.name: slopes(section, columns, values[section.factor.name])
+            for section in self._sections
+            if section.factor.levels is None
+        }
+        if self._bare:
+            n = len(columns[self.name])
+            none = np.zeros(n, dtype=bool)
+            found[self.name] = Slopes(np.broadcast_to(1.0, (1, n)), none, none, none)
+        return found

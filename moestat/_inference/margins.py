@@ -10,6 +10,7 @@ import pandas as pd
 from moestat._design import columns as cols
 from moestat._design.columns import Columns
 from moestat._design.design import Values
+from moestat._design.settings import Setting
 from moestat._design.spec import Rows, Spec, expert_names, unique_names
 from moestat._design.variation import Variable, check_variable, with_values
 from moestat._fitting.fit import Fit
@@ -18,8 +19,8 @@ from moestat._likelihood.layout import Params
 from moestat._likelihood.predict import Probabilities, predict
 from moestat._likelihood.products import weigh
 from moestat._likelihood.walk import slices
-from moestat._utils.arguments import check_choice
-from moestat._utils.errors import InputError
+from moestat._utils.arguments import check_choice, listing
+from moestat._utils.errors import EffectWarning, InputError, warn
 from moestat._utils.typing import Array
 
 
@@ -41,11 +42,13 @@ class Effects:
         )
 
 
-class _Quantity(NamedTuple):
-    """A variable's slope, or else the probabilities with that variable at ``value``."""
+class _Place(NamedTuple):
+    """The rows at which effects are taken, and the factors' values there."""
 
-    variable: Variable
-    value: Any = None
+    columns: Columns
+    values: Values
+    weights: Array | None
+    at_mean_design: bool
 
 
 class _Designs(NamedTuple):
@@ -55,21 +58,22 @@ class _Designs(NamedTuple):
     dx: Array | None = None
 
 
-def _designs(
-    spec: Spec, quantities: list[_Quantity], columns: Columns, n: int
-) -> Iterator[_Designs]:
-    values = spec.values(columns)
+def _cut(values: Values, rows: Array | slice) -> dict[str, Array]:
+    return {name: each[..., rows] for name, each in values.items()}
+
+
+def _designs(spec: Spec, values: Values, n: int, slopes: Sequence[Values]) -> Iterator[_Designs]:
+    """The designs with their derivative for each of ``slopes``; alone if there are none."""
     z, x = spec.whitened(values, n)
+    if not slopes:
+        yield _Designs(z, x)
+        return
     raw_x = spec.experts.build(values, n)
     raw_z = raw_x if z is x else spec.gate.build(values, n)
-    for variable, value in quantities:
-        if value is not None:
-            yield _Designs(*spec.whitened(variable.set_to(value, columns, values), n))
-            continue
-        slopes = variable.slopes(columns)
-        dz = dx = spec.expert_basis.whiten_change(spec.experts.derivative(values, slopes, raw_x))
+    for each in slopes:
+        dz = dx = spec.expert_basis.whiten_change(spec.experts.derivative(values, each, raw_x))
         if z is not x:
-            dz = spec.gate_basis.whiten_change(spec.gate.derivative(values, slopes, raw_z))
+            dz = spec.gate_basis.whiten_change(spec.gate.derivative(values, each, raw_z))
         yield _Designs(z, x, dz, dx)
 
 
@@ -87,27 +91,22 @@ def _totals(params: Params, designs: _Designs, weights: Array | None) -> Array:
     return total
 
 
-def _averages(
-    spec: Spec,
-    rows: Rows,
-    params: Params,
-    quantities: list[_Quantity],
-    fixed: Mapping[str, Any],
-    at_mean_design: bool,
-) -> Array:
-    """Each quantity with its Jacobian: its mean over rows, or its value at their mean."""
-    weights, sums = rows.weights, [0.0 * np.zeros(1)] * len(quantities)
-    used = {name: rows.columns[name] for name in spec.variables}
-    for chunk in slices(spec.n_rows, 1):  # the longest blocks, as formulas are slow to evaluate
-        columns = with_values(cols.take(used, chunk), fixed)
-        own = None if weights is None else weights[chunk]
-        for i, designs in enumerate(_designs(spec, quantities, columns, chunk.stop - chunk.start)):
-            if at_mean_design:
+def _averages(spec: Spec, params: Params, place: _Place, slopes: list[Values]) -> Array:
+    """The probabilities, or each of their slopes, and then the Jacobian.
+
+    It is the mean over rows, or the value at the rows' mean.
+    """
+    sums = [np.zeros(1)] * max(len(slopes), 1)
+    for chunk in slices(spec.n_rows, 1):
+        own = None if place.weights is None else place.weights[chunk]
+        values, cut = _cut(place.values, chunk), [_cut(each, chunk) for each in slopes]
+        for i, designs in enumerate(_designs(spec, values, chunk.stop - chunk.start, cut)):
+            if place.at_mean_design:
                 part = np.concatenate([weigh(a, own).sum(axis=1) for a in designs if a is not None])
             else:
                 part = _totals(params, designs, own)
             sums[i] = sums[i] + part / spec.nobs
-    if at_mean_design:
+    if place.at_mean_design:
         edges = np.cumsum([len(design.names) for design in (spec.gate, spec.experts, spec.gate)])
         rows_of = (np.split(mean[:, None], edges[edges < len(mean)]) for mean in sums)
         sums = [_totals(params, _Designs(*row), None) for row in rows_of]
@@ -115,15 +114,19 @@ def _averages(
 
 
 def _typical(column: pd.Series, weights: Array | None, at: str) -> float:
-    values = column.to_numpy()
     if at == "zero":
         return 0.0
+    values = column.to_numpy()
+    if column.hasnans:
+        present = ~np.isnan(values)
+        values, weights = values[present], None if weights is None else weights[present]
     if at == "mean":
         return float(np.average(values, weights=weights))
     order = np.argsort(values)
     below = np.cumsum(np.ones(len(values)) if weights is None else weights[order])
-    middle = [np.searchsorted(below, below[-1] / 2, side) for side in ("left", "right")]
-    return float(values[order][middle].mean())
+    # Fractional weights reach exactly half only up to rounding.
+    middle = np.searchsorted(below, below[-1] / 2 * np.array([1 - 1e-12, 1 + 1e-12]))
+    return float(values[order[middle]].mean())
 
 
 def _fixed_values(
@@ -142,9 +145,97 @@ def _fixed_values(
     typical = {
         name: _typical(rows.columns[name], rows.weights, at)
         for name, variable in every.items()
-        if variable.continuous and at != "overall"
+        if at != "overall" and variable.has_slope
     }
     return at, typical | given, where
+
+
+def _values_at(spec: Spec, columns: Columns, fixed: Mapping[str, Any]) -> Values:
+    values = {}
+    for factor in spec.factors.values():
+        try:
+            values[factor.name] = factor.values(columns)
+        except InputError as error:
+            held = [name for name in factor.expression.variables if name in fixed]
+            numbers = all(cols.is_number(columns[name]) for name in held)
+            if not held or not numbers or (factor.expression.is_bare and factor.levels):
+                raise
+            point = ", ".join(f"{name} = {float(fixed[name]):g}" for name in held)
+            known = f" Its levels are {listing(factor.levels)}." if factor.levels else ""
+            raise InputError(
+                f"There are no marginal effects at {point}, where the term {factor.name} has "
+                f"no value.{known} Choose a value like those in the data, with "
+                f"atexog={{{held[0]!r}: ...}}."
+            ) from error
+    return values
+
+
+def _in_rows(mask: Array, column: pd.Series, name: str) -> str:
+    points = np.unique(column.to_numpy()[mask])
+    shown = ", ".join(f"{point:.10g}" for point in points[:3]) + ", ..." * (len(points) > 3)
+    return f"at {name} = {shown} ({mask.sum():,} of {len(mask):,} rows)"
+
+
+def _reaching(spec: Spec, n_experts: int, values: Values, masks: Mapping[str, Array]) -> Array:
+    """The masked rows in which no other factor switches the term off, as a 0 in a product does."""
+    reached = np.logical_or.reduce(list(masks.values()))
+    rows = np.flatnonzero(reached)
+    some = _cut(values, rows)
+    some |= {name: np.where(mask[rows], 1.0, some[name]) for name, mask in masks.items()}
+    reached[rows] = False
+    for design in (spec.experts, spec.gate)[:n_experts]:
+        for part in design.parts:
+            for name in masks.keys() & part.factors:
+                reached[rows] |= masks[name][rows] & np.any(part.build(some), axis=0)
+    return reached
+
+
+def _slopes(fit: Fit, variable: Variable, place: _Place) -> tuple[Values | None, list[str]]:
+    """The factors' slopes, or None if the effect does not exist, and what the user must know."""
+    name, found = variable.name, variable.slopes(place.columns, place.values)
+
+    def trouble(masks: Mapping[str, Array]) -> tuple[str, str] | None:
+        masks = {term: mask for term, mask in masks.items() if mask.any()}
+        if masks and (rows := _reaching(fit.spec, fit.n_experts, place.values, masks)).any():
+            return listing(masks), _in_rows(rows, place.columns[name], name)
+        return None
+
+    if steep := trouble({term: each.undefined for term, each in found.items()}):
+        return None, [
+            f"{name!r} has no marginal effect, as {steep[0]} has no finite slope {steep[1]}. "
+            f"Take it at another value with atexog={{{name!r}: ...}}, or compare predictions."
+        ]
+    cautions = []
+    if kink := trouble({term: each.on_kink for term, each in found.items()}):
+        cautions.append(
+            f"{name!r} has two slopes {kink[1]}, on a kink of {kink[0]}. Its effect uses their "
+            f"mean. For one side, hold it there with atexog={{{name!r}: ...}}."
+        )
+    jumps = [*variable.jumping_terms, *(term for term, each in found.items() if each.on_jump.any())]
+    if jumps:
+        cautions.append(
+            f"The effect of {name!r} is its slope alone, and leaves out the jump in "
+            f"{listing(dict.fromkeys(jumps))}. For the jump, compare predictions on its two sides."
+        )
+    return {term: each.values for term, each in found.items()}, cautions
+
+
+def _changes(fit: Fit, variable: Variable, place: _Place) -> tuple[list[Any], Array]:
+    """The labels of the variable's settings, and the change from the first to each other."""
+    settings, means = variable.settings(), []
+    if len(settings) < 2:
+        raise InputError(f"{variable.name!r} has no two values that the model tells apart.")
+    for label, value in settings:
+        try:
+            values = variable.set_to(value, place.columns, place.values)
+        except InputError as error:
+            raise InputError(
+                f"{variable.name!r} cannot be set to {label} in every row, as one of "
+                f"{listing(f.name for f in variable.factors)} would have no value. Compute that "
+                "term as a column of its own."
+            ) from error
+        means.append(_averages(fit.spec, fit.record.params, place._replace(values=values), [])[0])
+    return [label for label, _ in settings], np.array(means[1:]) - means[0]
 
 
 def marginal_effects(
@@ -162,33 +253,56 @@ def marginal_effects(
     wanted = (
         [variables] if isinstance(variables, str) else every if variables is None else variables
     )
+    columns = with_values({name: rows.columns[name] for name in every}, fixed)
+    place = _Place(columns, _values_at(spec, columns, fixed), rows.weights, at != "overall")
 
-    quantities: list[_Quantity] = []
-    effects: list[tuple[str, int, int | None]] = []  # label, quantity, the one it is against
-    bases = []
+    absent = np.full((len(spec.classes), 1 + params.layout.size), np.nan)
+    labels: list[str] = []
+    effects: list[Array] = []
+    sloping: dict[int, Values] = {}  # by row of the table; they share one pass over the data
+    bases, notes, cautions = [], [], []
     for name in wanted:
-        variable, base = every[check_variable(spec, name)], len(quantities)
-        if variable.continuous and not (dummy and variable.is_dummy):
-            effects.append((name, base, None))
-            quantities.append(_Quantity(variable))
-            continue
-        settings = variable.settings()
-        quantities += [_Quantity(variable, value) for _, value in settings]
-        for i, (label, _) in enumerate(settings[1:], base + 1):
-            effects.append((name if variable.continuous else f"{name}[{label}]", i, base))
-        bases.append(f"{name}[{settings[0][0]}]")
+        variable = every[check_variable(spec, name)]
+        as_dummy = dummy and variable.is_dummy
+        names, found = [name], [absent]
+        if variable.has_slope and not as_dummy:
+            slopes, said = _slopes(fit, variable, place)
+            cautions += said
+            if slopes is not None:
+                sloping[len(labels)] = slopes
+            if gaps := int(columns[name].isna().sum()):
+                notes.append(f"{name!r} is missing in {gaps:,} rows, whose slope counts as 0.")
+        else:
+            try:
+                (base, *others), changes = _changes(fit, variable, place)
+            except InputError as error:
+                cautions.append(f"There is no marginal effect: {error}")
+            else:
+                found = list(changes)
+                if not (as_dummy and len(others) == 1):
+                    names = [f"{name}[{label}]" for label in others]
+                bases.append(f"{name}[{base}]")
+        labels += names
+        effects += found
     if not effects:
         raise InputError("There are no variables to take marginal effects of.")
 
-    means = _averages(spec, rows, params, quantities, fixed, at != "overall")
-    table = np.array([means[i] - (0 if base is None else means[base]) for _, i, base in effects])
-    errors = fit.record.covariance.errors(table[..., 1:])
-    index = pd.Index(unique_names(label for label, _, _ in effects), name="variable")
-    notes = [f"Discrete changes are from the base level: {', '.join(bases)}."] * bool(bases)
-    if np.isnan(errors).any():
+    table = np.array(effects)
+    if sloping:
+        table[list(sloping)] = _averages(spec, params, place, list(sloping.values()))
+    exists = ~np.isnan(table[:, 0, 0])
+    errors = np.full(table.shape[:2], np.nan)
+    if exists.any():
+        errors[exists] = fit.record.covariance.errors(table[exists, :, 1:])
+    if bases:
+        notes.insert(0, f"Discrete changes are from the base level: {', '.join(bases)}.")
+    if np.isnan(errors[exists]).any():
         notes.append("Some errors are missing, for the reason that the fit's summary gives.")
+    if cautions:
+        warn(" ".join(cautions), EffectWarning)
+    index = pd.Index(unique_names(labels), name="variable")
     frames = (pd.DataFrame(a, index, spec.class_index) for a in (table[..., 0], errors))
-    return Effects(next(frames), next(frames), where, notes)
+    return Effects(next(frames), next(frames), where, notes + cautions)
 
 
 def probability_curves(fit: Fit, name: str, which: str) -> tuple[pd.DataFrame, bool]:
@@ -197,10 +311,10 @@ def probability_curves(fit: Fit, name: str, which: str) -> tuple[pd.DataFrame, b
     params = fit.record.params
     spec.check_rowwise()
     variable = Variable(spec, rows.columns, check_variable(spec, name))
-    numeric = variable.continuous and not variable.is_dummy
-    settings: list[tuple[Any, Any]]
+    numeric = variable.has_range and not variable.is_dummy
     if numeric:
-        settings = [(value, value) for value in np.linspace(variable.low, variable.high, 80)]
+        grid = np.linspace(rows.columns[name].min(), rows.columns[name].max(), 80)
+        settings = [Setting(value, pd.Series([value])) for value in grid]
     else:
         settings = variable.settings()
     some = np.random.default_rng(0).choice(spec.n_rows, min(spec.n_rows, 2000), replace=False)

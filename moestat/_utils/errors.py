@@ -55,6 +55,10 @@ class SelectionWarning(MoestatWarning):
     """The largest number of experts on offer was chosen, or the criteria ignore clusters."""
 
 
+class EffectWarning(MoestatWarning):
+    """A marginal effect does not exist, or is not an ordinary derivative."""
+
+
 class FailedRunWarning(MoestatWarning):
     """Some starts, bootstrap draws or replications failed and were left out."""
 
