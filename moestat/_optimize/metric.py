@@ -35,7 +35,7 @@ class Metric:
 
     def use_mm_curvature(self, theta: Array) -> None:
         curvature = self._surrogate.curvature(self._surrogate.at(theta)[1])
-        self._factor, self._rescale = _damped(curvature, np.eye(len(theta)), 1e-12)[0], True
+        self._factor, self._rescale = damped(curvature, np.eye(len(theta)), 1e-12)[0], True
 
     def use_information(self, theta: Array, information: Array) -> bool:
         """Returns whether the information is positive definite, and so used undamped."""
@@ -48,7 +48,7 @@ class Metric:
         curvature = self._surrogate.curvature(self._surrogate.at(theta)[1])
         curvature.flat[:: len(theta) + 1] += 1e-9 * curvature.diagonal().max()
         first = max(self._damping / 16, 1e-10)
-        self._factor, self._damping = _damped(information, curvature, first)
+        self._factor, self._damping = damped(information, curvature, first)
         return False
 
     def learn(self, old: Point, new: Point) -> None:
@@ -73,7 +73,7 @@ class Metric:
         return vector
 
 
-def _damped(matrix: Array, by: Array, damping: float) -> tuple[Array, float]:
+def damped(matrix: Array, by: Array, damping: float) -> tuple[Array, float]:
     """The factor of ``matrix + damping * by``, with damping to spare for definiteness."""
     for _ in range(60):
         if cholesky(matrix + damping * by) is not None:
