@@ -45,7 +45,7 @@ class Basis:
     @cached_property
     def to_standard(self) -> Array:
         """Whitened coefficients to standardised ones."""
-        return solve_triangular(self.root, np.eye(len(self.root)))
+        return solve_triangular(self.root, np.eye(len(self.root))) if self.root.size else self.root
 
     @cached_property
     def standard_to_user(self) -> Array:

@@ -1,6 +1,7 @@
 """The linear map between the solver's parameters and the user's."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -13,11 +14,37 @@ from moestat._utils.typing import Array
 class Coordinates:
     """The solver's are whitened, against class 0; the user's are against ``reference``.
 
-    Vectors lie along the last axis.
+    Vectors lie along the last axis. The user's lists a shared coefficient once, at its end,
+    and lists the fixed ones too, whose entries are never read.
     """
 
     layout: Layout
     reference: int
+
+    @cached_property
+    def listed(self) -> Array:
+        """Where in the full vector each of the user's parameters is first found."""
+        layout = self.layout
+        shared = layout.gate.size + np.array(layout.ties.shared if layout.ties else (), dtype=int)
+        return np.concatenate([np.setdiff1d(layout.leaders, shared), shared])
+
+    @cached_property
+    def places(self) -> Array:
+        """For each place in the full vector, which of the user's parameters it holds."""
+        places = np.empty(self.layout.full_size, dtype=int)
+        places[self.listed] = np.arange(len(self.listed))
+        return places[self.layout.leaders]
+
+    @cached_property
+    def _values(self) -> Array:
+        values = np.full(len(self.listed), np.nan)
+        values[self.places[list(self.layout.fixed)]] = list(self.layout.fixed.values())
+        return values
+
+    @cached_property
+    def is_fixed(self) -> Array:
+        """For each of the user's parameters."""
+        return ~np.isnan(self._values)
 
     def _apply(self, values: Array, gate: Kronecker, expert: Kronecker) -> Array:
         layout, lead, cut = self.layout, values.shape[:-1], self.layout.gate.size
@@ -32,16 +59,25 @@ class Coordinates:
         return self.layout.gate.from_user(0), self.layout.expert.from_user(self.reference)
 
     def to_user(self, theta: Array) -> Array:
-        return self._apply(theta, *self._forward())
+        full = self._apply(self.layout.expand(theta), *self._forward())
+        return np.where(self.is_fixed, self._values, full[..., self.listed])
 
     def from_user(self, coefficients: Array) -> Array:
-        return self._apply(coefficients, *self._backward())
+        full = np.where(self.is_fixed, self._values, coefficients)[..., self.places]
+        return self.layout.project(self._apply(full, *self._backward()))
 
     def gradient_to_user(self, gradient: Array) -> Array:
-        return self._apply(gradient, *(matrix.T for matrix in self._backward()))
+        full = self._apply(self.layout.lift(gradient), *(each.T for each in self._backward()))
+        if self.layout.ties is None:
+            return full
+        return full @ ((self.places[:, None] == np.arange(len(self.listed))) & ~self.is_fixed)
 
     def gradient_from_user(self, gradient: Array) -> Array:
-        return self._apply(gradient, *(matrix.T for matrix in self._forward()))
+        full = gradient
+        if self.layout.ties is not None:
+            full = np.zeros((*gradient.shape[:-1], self.layout.full_size))
+            full[..., self.listed] = np.where(self.is_fixed, 0.0, gradient)
+        return self.layout.project(self._apply(full, *(each.T for each in self._forward())))
 
 
 def to_atoms(params: Params, standardised: bool = False) -> tuple[Array, Array]:

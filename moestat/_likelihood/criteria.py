@@ -1,9 +1,11 @@
 """Information criteria and the dendrogram selection criterion. Lower is better."""
 
 import numpy as np
-from scipy.special import xlogy
+from scipy.optimize import minimize
+from scipy.special import logsumexp, softmax, xlogy
 
 from moestat._likelihood.passes import Tally
+from moestat._likelihood.products import weigh
 from moestat._utils.typing import Array
 
 
@@ -15,6 +17,29 @@ def information_criteria(tally: Tally, n_params: int, n: float) -> dict[str, flo
 def null_loglike(class_totals: Array) -> float:
     """One expert with intercepts alone."""
     return float(xlogy(class_totals, class_totals / class_totals.sum()).sum())
+
+
+def offered_null_loglike(available: Array, codes: Array, weights: Array | None) -> float:
+    """As `null_loglike`, where ``available`` (M, n) limits each row's classes."""
+    totals = np.bincount(codes, weights, len(available))
+    seen = totals > 0  # the others' intercepts go to minus infinity
+    offered = (available > 0)[seen]
+    _, firsts, sets = np.unique(
+        np.packbits(offered, axis=0), axis=1, return_index=True, return_inverse=True
+    )
+    bars = np.where(offered[:, firsts].T, 0.0, -np.inf)
+    shares, counts = totals[seen] / totals.sum(), np.bincount(sets.ravel(), weights) / totals.sum()
+
+    def loss(intercepts: Array) -> tuple[float, Array]:
+        value = counts @ logsumexp(bars + intercepts, axis=1) - shares @ intercepts
+        return value, counts @ softmax(bars + intercepts, axis=1) - shares
+
+    return float(-totals.sum() * minimize(loss, np.log(shares), jac=True, tol=1e-9).fun)
+
+
+def equal_loglike(available: Array, weights: Array | None) -> float:
+    """Every class on offer is as likely as any other."""
+    return float(-weigh(np.log(available.sum(axis=0)), weights).sum())
 
 
 def dsc(heights: Array, mean_llf: Array, weight: float) -> Array:

@@ -54,9 +54,22 @@ class ExpertKind(ABC):
     def ridge(self) -> Array:
         """The form that sums the squares of an expert's standardised, centred coefficients."""
 
+    @property
+    def is_labelled(self) -> bool:
+        """Does some coefficient belong to a class? If not, their order in a row is arbitrary."""
+        return True
+
+    def n_slots(self, x: Array) -> int:
+        """The number of classes that these rows have room for."""
+        return self.n_classes
+
+    def available(self, x: Array) -> Array | None:
+        """(M, n), 1 where a row offers a class and else 0; None if every row offers all."""
+        return None
+
     @abstractmethod
     def logits(self, coefficients: Array, x: Array) -> Array:
-        """(c, size) to (c, q, n)."""
+        """(c, size) to (c, q, n), whatever is available. It is linear in ``x`` too."""
 
     @abstractmethod
     def longest(self, coefficients: Array) -> float:
@@ -93,6 +106,11 @@ class ExpertKind(ABC):
     @abstractmethod
     def from_user(self, reference: int) -> Kronecker:
         """The inverse of `to_user`."""
+
+    @property
+    @abstractmethod
+    def atoms_to_user(self) -> Array:
+        """The matrix that takes the last axis of standardised atoms to the user's units."""
 
     @abstractmethod
     def to_atoms(self, coefficients: Array, standardised: bool) -> Array:
@@ -172,6 +190,10 @@ class Multinomial(ExpertKind):
     def from_user(self, reference: int) -> Kronecker:
         classes = np.linalg.inv(reference_change(self.n_classes, reference))
         return Kronecker(classes, self.basis.from_user)
+
+    @property
+    def atoms_to_user(self) -> Array:
+        return self.basis.standard_to_user
 
     def to_atoms(self, coefficients: Array, standardised: bool) -> Array:
         table = np.zeros((len(coefficients), self.n_classes, self.p))

@@ -11,6 +11,8 @@ from moestat._likelihood.experts import ExpertKind, Multinomial
 from moestat._likelihood.ties import Plane, Ties
 from moestat._utils.typing import Array
 
+_UNTIED = Ties(0)
+
 
 @dataclass(frozen=True, eq=False)
 class Layout:
@@ -38,13 +40,21 @@ class Layout:
         return self.gate.size + self.n_experts * self.expert.size
 
     @cached_property
+    def leaders(self) -> Array:
+        """For each place in the full vector, the first place that must have its value."""
+        return (self.ties or _UNTIED).leaders(self.gate.size, self.n_experts, self.expert.size)
+
+    @cached_property
+    def fixed(self) -> dict[int, float]:
+        """The values, in the user's units, of the leaders that have one."""
+        return (self.ties or _UNTIED).values(self.gate.size, self.n_experts)
+
+    @cached_property
     def size(self) -> int:
         """The number of free parameters."""
-        ties = self.ties
-        if ties is None:
+        if self.ties is None:
             return self.full_size
-        tied = (self.n_experts - 1) * len(ties.shared)
-        return self.full_size - tied - len(ties.common) - len(ties.fixed)
+        return self.full_size - (self.n_experts - 1) * len(self.ties.shared) - len(self.fixed)
 
     @property
     def exchangeable(self) -> bool:
@@ -58,9 +68,8 @@ class Layout:
         to_user = self.block_diagonal(
             self.gate.to_user(0).matrix, self.expert.to_user(self.ties.reference).matrix
         )
-        leaders = self.ties.leaders(self.gate.size, self.n_experts, self.expert.size)
+        leaders, values = self.leaders, self.fixed
         followers = np.flatnonzero(leaders != np.arange(self.full_size))
-        values = self.ties.values(self.gate.size)
         return Plane.solving(
             np.vstack([to_user[followers] - to_user[leaders[followers]], to_user[list(values)]]),
             np.concatenate([np.zeros(len(followers)), list(values.values())]),
@@ -89,8 +98,6 @@ class Layout:
     def resized(self, n_experts: int) -> "Layout":
         if n_experts == self.n_experts:
             return self
-        if not self.exchangeable:
-            raise ValueError("fixed values belong to one number of experts")
         if n_experts not in self._others:
             self._others[n_experts] = replace(self, n_experts=n_experts)
         return self._others[n_experts]

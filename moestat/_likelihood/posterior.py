@@ -79,7 +79,11 @@ def _in_odds(block: Block, gate: Array, experts: Array) -> tuple[Array, Array]:
     np.exp(experts, out=experts)
     joint = _observed(experts, block)
     joint += block.onehot[0]
-    scale = _inverse_total(experts)
+    if block.available is None:
+        scale = _inverse_total(experts)
+    else:
+        experts *= block.available[1:]
+        scale = _inverse_total(experts, block.available[0])
     joint *= scale
     experts *= scale[:, None]
 
@@ -94,15 +98,15 @@ def _in_odds(block: Block, gate: Array, experts: Array) -> tuple[Array, Array]:
     return np.log(total, out=total), joint
 
 
-def _inverse_total(odds: Array) -> Array:
-    total = _add_rows(odds, 1.0)
+def _inverse_total(odds: Array, pinned: Array | float = 1.0) -> Array:
+    total = _add_rows(odds, pinned)
     return np.divide(1.0, total, out=total)
 
 
 def _log_joint(block: Block, gate: Array, experts: Array) -> Array:
     """Gate logit plus log-likelihood, (K, u). Turns ``experts`` into probabilities."""
     joint = _observed(experts, block)
-    joint -= pinned_softmax(experts)
+    joint -= pinned_softmax(experts, block.available)
     joint = block.to_units(joint)
     joint[1:] += gate
     return joint
@@ -125,14 +129,23 @@ def held_posterior(step: EStep, block: Block, responsibilities: Array) -> Poster
     return Posterior((joint * responsibilities).sum(axis=0), responsibilities, gate, experts)
 
 
-def pinned_softmax(logits: Array) -> Array:
+def pinned_softmax(logits: Array, available: Array | None = None) -> Array:
     """Turn logits (..., q, n) against a pinned zero into probabilities, in place.
 
-    Returns the log of the normalising sum, (..., n).
+    Returns the log of the normalising sum over the ``available`` classes, (..., n).
     """
-    top = logits.max(axis=-2, initial=0.0)
+    if available is None:
+        top = logits.max(axis=-2, initial=0.0)
+    else:
+        bars = np.where(available, 0.0, -np.inf)
+        logits += bars[1:]
+        top = np.maximum(logits.max(axis=-2, initial=-np.inf), bars[0])
     _exp_below(logits, top[..., None, :])
-    total = _add_rows(logits, _exp_below(np.zeros_like(top), top))
+    pinned = _exp_below(np.zeros_like(top), top)
+    if available is not None:
+        logits *= available[1:]
+        pinned *= available[0]
+    total = _add_rows(logits, pinned)
     logits *= (1 / total)[..., None, :]
     top += np.log(total, out=total)
     return top

@@ -43,7 +43,10 @@ class Probabilities:
     @cached_property
     def experts(self) -> Array:
         """(K, M, n)."""
-        return softmax(self._expert_logits(self.x), axis=1)
+        logits, available = self._expert_logits(self.x), self._expert.available(self.x)
+        if available is not None:
+            logits = np.where(available, logits, -np.inf)
+        return softmax(logits, axis=1)
 
     @cached_property
     def joint(self) -> Array:
@@ -72,13 +75,14 @@ class Probabilities:
     ) -> Array:
         gate, experts = (weigh(part, weights) for part in by_logits)
         parts = self._params.layout.gate.scores(gate, z), self._expert.scores(experts, x)
-        return np.hstack([parts[0], parts[1].reshape(len(gate), -1)])
+        return self._params.layout.project(np.hstack([parts[0], parts[1].reshape(len(gate), -1)]))
 
     def class_jacobians(self) -> Array:
         """Each row's derivative of ``classes``: (M, parameters, n)."""
         gate, experts = self._classes_by_logits
         experts = self._expert.row_scores(experts, self.x).reshape(len(gate), -1, self.x.shape[1])
-        return np.concatenate([row_products(gate, self.z), experts], axis=1)
+        full = np.concatenate([row_products(gate, self.z), experts], axis=1)
+        return self._params.layout.project(full.swapaxes(1, 2)).swapaxes(1, 2)
 
     def class_totals(self, weights: Array | None) -> Array:
         """The weighted sum over rows of ``classes``, then its Jacobian: (M, 1 + parameters)."""
@@ -115,7 +119,7 @@ def predict(params: Params, z: Array, x: Array, which: str = "classes") -> Array
 
     The gate's probabilities do not read ``x``, nor the experts' ``z``.
     """
-    count, n_classes = params.n_experts, params.layout.n_classes
+    count, n_classes = params.n_experts, params.layout.expert.n_slots(x)
     shape = {"classes": (n_classes,), "gate": (count,), "experts": (count, n_classes)}[which]
     result = np.empty((*shape, (z if which == "gate" else x).shape[1]))
     for rows in slices(result.shape[-1], 2 * count * n_classes):

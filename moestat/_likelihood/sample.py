@@ -19,6 +19,13 @@ from moestat._utils.typing import Array
 _KEPT_ROWS = 50_000
 
 
+def _unit_weights(weights: Array | None, firsts: Array | None, sampled: bool) -> Array | None:
+    """A frequency weight repeats its row, which makes more units only without groups."""
+    if weights is None or firsts is None:
+        return weights
+    return weights[firsts] if sampled else None
+
+
 @dataclass(frozen=True, eq=False)
 class Block:
     """Whole units of a sample: n rows in u units."""
@@ -29,22 +36,23 @@ class Block:
     onehot: Array  # (M, n)
     weights: Array | None  # (n,)
     sizes: Array | None  # (u,) rows in each group
-
-    @property
-    def unit_weights(self) -> Array | None:
-        """A weight repeats its row, which makes more units only without groups."""
-        return self.weights if self.sizes is None else None
+    sampled: bool
+    available: Array | None  # (M, n), unless every row offers every class
 
     @cached_property
-    def _firsts(self) -> Array:
-        assert self.sizes is not None
-        return np.cumsum(self.sizes) - self.sizes
+    def unit_weights(self) -> Array | None:
+        return _unit_weights(self.weights, self._firsts, self.sampled)
+
+    @cached_property
+    def _firsts(self) -> Array | None:
+        return None if self.sizes is None else np.cumsum(self.sizes) - self.sizes
 
     def to_units(self, values: Array) -> Array:
-        """Weighted sums over each group's rows; the values themselves without groups."""
-        if self.sizes is None:
+        """Sums over each group's rows and their repeats; the values themselves without groups."""
+        if self._firsts is None:
             return values
-        return np.add.reduceat(weigh(values, self.weights), self._firsts, axis=-1)
+        repeats = None if self.sampled else self.weights
+        return np.add.reduceat(weigh(values, repeats), self._firsts, axis=-1)
 
     def to_rows(self, values: Array) -> Array:
         """Each unit's value on all its rows."""
@@ -53,7 +61,11 @@ class Block:
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Whitened designs, class codes and weights. With groups, rows are sorted by group."""
+    """Whitened designs, class codes and weights. With groups, rows are sorted by group.
+
+    Weights count repeats of their rows, unless the sample is ``sampled``. They are then
+    sampling weights, equal within a group, and multiply their unit's log-likelihood.
+    """
 
     x: Array  # (p, N)
     z: Array  # (p_gate, units); the same object as x where the designs agree
@@ -63,6 +75,7 @@ class Sample:
     weights: Array | None = None  # (N,)
     offsets: Array | None = None  # (groups + 1,) first row of each group
     ties: Ties | None = None
+    sampled: bool = False
     _kept: dict[int, list[Block]] = field(default_factory=dict, init=False, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -70,7 +83,7 @@ class Sample:
 
     @property
     def n_classes(self) -> int:
-        return self.expert.n_classes
+        return self.expert.n_slots(self.x)
 
     @property
     def n_rows(self) -> int:
@@ -80,19 +93,25 @@ class Sample:
     def n_units(self) -> int:
         return self.z.shape[1]
 
-    @property
+    @cached_property
     def unit_weights(self) -> Array | None:
-        return self.weights if self.offsets is None else None
+        firsts = None if self.offsets is None else self.offsets[:-1]
+        return _unit_weights(self.weights, firsts, self.sampled)
+
+    @property
+    def repeats(self) -> Array | None:
+        """The frequency weights."""
+        return None if self.sampled else self.weights
 
     @cached_property
     def row_total(self) -> float:
         """The number of observations, counting weights."""
         return float(self.n_rows if self.weights is None else self.weights.sum())
 
-    @property
+    @cached_property
     def unit_total(self) -> float:
         """The number of independent observations: the N of the criteria."""
-        return self.row_total if self.offsets is None else float(self.n_units)
+        return float(self.n_units if self.unit_weights is None else self.unit_weights.sum())
 
     @cached_property
     def class_totals(self) -> Array:
@@ -168,6 +187,7 @@ class Sample:
             sizes = np.diff(self.offsets[first : last + 1])
         x = self.x[:, rows]
         classes = np.arange(self.n_classes, dtype=self.codes.dtype)
+        available = self.expert.available(x)
         return Block(
             units=units,
             x=x,
@@ -175,4 +195,6 @@ class Sample:
             onehot=(self.codes[rows] == classes[:, None]).astype(float),
             weights=None if self.weights is None else self.weights[rows],
             sizes=sizes,
+            sampled=self.sampled,
+            available=None if available is None or available.all() else available,
         )

@@ -15,13 +15,14 @@ class Ties:
     """Restrictions on the user's coefficients, which are against the class ``reference``.
 
     ``shared`` and ``common`` count within one expert, and hold for any number of experts.
-    ``fixed`` counts within the full vector, and so belongs to one number of experts.
+    ``fixed`` counts within the full vector, and so holds at ``n_experts`` alone.
     """
 
     reference: int
     shared: tuple[int, ...] = ()
     common: Mapping[int, float] = field(default_factory=dict)  # values of some of `shared`
     fixed: Mapping[int, float] = field(default_factory=dict)
+    n_experts: int | None = None
 
     def leaders(self, gate_size: int, n_experts: int, expert_size: int) -> Array:
         """For each place in the full vector, the first place that must have its value."""
@@ -30,9 +31,10 @@ class Ties:
         experts[:, list(self.shared)] = experts[0, list(self.shared)]
         return places
 
-    def values(self, gate_size: int) -> dict[int, float]:
+    def values(self, gate_size: int, n_experts: int) -> dict[int, float]:
         """The fixed value of each leader that has one."""
-        return {**self.fixed, **{gate_size + j: value for j, value in self.common.items()}}
+        fixed = self.fixed if n_experts == self.n_experts else {}
+        return {**fixed, **{gate_size + j: value for j, value in self.common.items()}}
 
 
 class Plane(NamedTuple):

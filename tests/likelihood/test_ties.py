@@ -13,7 +13,7 @@ from tests.support import Case, jacobian
 @pytest.fixture
 def objective():
     case = Case(k=3, m=3, p=2, p_gate=1, seed=0, grouped=True)
-    ties = Ties(reference=1, shared=(0, 4), common={4: -0.5}, fixed={1: 0.25, 12: 2.0})
+    ties = Ties(reference=1, shared=(0, 4), common={4: -0.5}, fixed={1: 0.25, 12: 2.0}, n_experts=3)
     return Objective(replace(case.model._plain.data.sample, ties=ties), 3, Ridge(0.7))
 
 
