@@ -4,25 +4,33 @@ import numpy as np
 
 from moestat._inference.bootstrap import Draws, RatioTest, failure_note
 from moestat._inference.margins import Effects
-from moestat._report.tables import Facts, Summary, Table, estimate_header, estimate_row, number
+from moestat._report.formats.grid import Facts, Table
+from moestat._report.numbers import column, decimals_for_estimates
+from moestat._report.tables import (
+    Summary,
+    estimate_header,
+    estimate_rows,
+    in_sections,
+    labelled,
+    limit_names,
+)
 
 
 def summarise_effects(effects: Effects, alpha: float) -> Summary:
-    values, rows = iter(effects.frame(alpha).to_numpy()), []
-    for label in effects.margeff.columns:
-        rows.append([f"{effects.margeff.columns.name} = {label}"])
-        rows += [estimate_row(name, next(values)) for name in effects.margeff.index]
+    names, classes = effects.margeff.axes
+    lines = estimate_rows(list(names) * len(classes), effects.frame(alpha).to_numpy())
+    rows = in_sections([f"{classes.name} = {label}" for label in classes for _ in names], lines)
     table = Table(f"Marginal effects {effects.where}", estimate_header("dy/dx", alpha), rows)
     return Summary([table], effects.notes)
 
 
 def summarise_draws(refits: Draws, alpha: float) -> Summary:
     bias = refits.draws.mean() - refits.params
-    values = np.column_stack([refits.params, bias, refits.errors, refits.intervals(alpha)])
-    rows = [
-        [name, *map(number, row)] for name, row in zip(refits.params.index, values, strict=True)
-    ]
-    header = ["", "coef", "bias", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    values = np.column_stack([refits.params, bias, refits.errors, refits.intervals(alpha)]).T
+    blocks, _, names = zip(*(name.partition(".") for name in refits.params.index), strict=True)
+    decimals = decimals_for_estimates(names, values[0], values[2], 4)
+    rows = in_sections(blocks, labelled(names, *(column(each, decimals) for each in values)))
+    header = ["", "coef", "bias", "std err", *limit_names(alpha)]
     notes = failure_note(refits.failures, refits.n_draws)
     if refits.n_penalised:
         notes.append(f"{refits.n_penalised} draws separated, and were fitted with a weak ridge.")

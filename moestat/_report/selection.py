@@ -1,10 +1,13 @@
 """A choice of the number of experts, in words and as a table."""
 
 import numpy as np
+import pandas as pd
 
 from moestat._design.clusters import are_coarse
 from moestat._fitting.fit import Fit
-from moestat._report.tables import Summary, Table, count, number
+from moestat._report.formats.grid import Table
+from moestat._report.numbers import column, count
+from moestat._report.tables import Summary, labelled
 from moestat._selection.choose import CRITERIA, Choice
 from moestat._utils.errors import SelectionWarning, warn
 
@@ -41,16 +44,20 @@ def warn_about_choice(choice: Choice) -> None:
         warn(note, SelectionWarning)
 
 
+def _cells(values: pd.Series, decimals: int, chosen: int | None) -> list[str]:
+    """A column by number of experts, blank where it has no value and starred at its choice."""
+    return [
+        "" if np.isnan(value) else text + ("*" if k == chosen else "")
+        for (k, value), text in zip(values.items(), column(values, decimals), strict=True)
+    ]
+
+
 def summarise_choice(choice: Choice) -> Summary:
-    choices, rows = choice.by_criterion, []
-    for k, level in choice.table.iterrows():
-        cells = [str(k), f"{level['llf']:.2f}"]
-        for name in ("aic", "bic", "icl", "height", "dsc", "dsc_scaled"):
-            text = f"{level[name]:.1f}" if name in ("aic", "bic", "icl") else number(level[name])
-            star = "*" if choices.get(name) == k else " " * (name != "height")
-            cells.append("" if np.isnan(level[name]) else text + star)
-        rows.append(cells)
-    header = ["experts", "llf", "AIC ", "BIC ", "ICL ", "height", "DSC ", "DSC scaled"]
+    choices, table = choice.by_criterion, choice.table
+    decimals = {"llf": 2, "aic": 1, "bic": 1, "icl": 1, "height": 4, "dsc": 4, "dsc_scaled": 4}
+    columns = (_cells(table[name], places, choices.get(name)) for name, places in decimals.items())
+    rows = labelled(map(str, table.index), *columns)
+    header = ["experts", *(CRITERIA.get(name, name) for name in decimals)]
     title = f"Number of experts: {choice.fit.n_experts}, chosen by {CRITERIA[choice.criterion]}"
     spec, top = choice.fit.spec, choice.table.index.max()
     units = "observations" if spec.n_groups is None else "groups"

@@ -5,8 +5,10 @@ import numpy as np
 from moestat._design.spec import expert_names
 from moestat._fitting.fit import Fit
 from moestat._inference.intervals import wald_table
+from moestat._report.formats.grid import Facts, Row, Table
 from moestat._report.notes import summary_notes
-from moestat._report.tables import Facts, Summary, Table, count, estimate_header, estimate_row
+from moestat._report.numbers import count
+from moestat._report.tables import Summary, estimate_header, estimate_rows
 
 
 def _facts(fit: Fit, title: str | None, yname: str | None) -> Facts:
@@ -51,12 +53,14 @@ def _facts(fit: Fit, title: str | None, yname: str | None) -> Facts:
 
 def summarise(fit: Fit, alpha: float, title: str | None, yname: str | None) -> Summary:
     spec, record = fit.spec, fit.record
-    values = iter(wald_table(fit.coefficients, fit.errors, alpha))
+    labels = spec.gate.names * (fit.n_experts - 1)
+    labels += spec.experts.names * (fit.n_experts * len(spec.free_classes))
+    lines = iter(estimate_rows(labels, wald_table(fit.coefficients, fit.errors, alpha)))
 
     def table(title: str, sections: list[str], columns: tuple[str, ...]) -> Table:
-        rows = []
+        rows: list[Row] = []
         for section in sections:
-            rows += [[section], *(estimate_row(column, next(values)) for column in columns)]
+            rows += [[section], *(next(lines) for _ in columns)]
         return Table(title, estimate_header("coef", alpha), rows)
 
     names = expert_names(fit.n_experts)

@@ -1,0 +1,125 @@
+"""LaTeX that needs the booktabs package alone."""
+
+import re
+from collections.abc import Iterator, Sequence
+
+from moestat._report.formats.grid import Row, Table, is_figure, one_line, split_tail
+
+_ESCAPES = {char: "\\" + char for char in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "`": r"\textasciigrave{}",
+    '"': r"\texttt{\char34}",
+    # After a line break, these would be read as its options.
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+    # Common in the labels of bands, and unknown to pdflatex.
+    "\N{LESS-THAN OR EQUAL TO}": r"$\le$",
+    "\N{GREATER-THAN OR EQUAL TO}": r"$\ge$",
+    "\N{MINUS SIGN}": "$-$",
+}
+# The article class's page, and the height of a line and width of a digit in each font, in points.
+_PAGE_WIDTH, _PAGE_HEIGHT = 345, 550
+_FONTS = [("", 12, 5.0), (r"\small", 11, 4.6), (r"\footnotesize", 9.5, 4.25)]
+_SMALLEST = (r"\scriptsize", 8, 4.0)
+
+
+def escape(text: str) -> str:
+    return re.sub("-(?=-)", "-{}", "".join(_ESCAPES.get(char, char) for char in one_line(text)))
+
+
+def _cell(text: str) -> str:
+    if not is_figure(text):
+        return escape(text)
+    body, tail = split_tail(text)
+    hung = {"": "", ")": r")\kern-.39em"}.get(tail, rf"\rlap{{$^{{{tail}}}$}}")
+    return body.replace("-", "$-$") + hung
+
+
+class _Setting:
+    """A table in the largest font that fits the page's width, cut into pieces that fit a page."""
+
+    def __init__(self, table: Table, other_lines: int) -> None:
+        self._table = table
+        full = [row for row in table.all_rows() if len(row) > 1]
+        # Letters, points and signs are narrower than digits, on the whole.
+        length = 0.93 * sum(max(map(len, column)) for column in zip(*full, strict=True))
+        length += 2 * table.has_sections
+        gaps = table.n_columns - 1
+        fitting = (font for font in _FONTS if length * font[2] + 6 * gaps <= _PAGE_WIDTH)
+        size, height, digit = next(fitting, _SMALLEST)
+        half_gap = min(max((_PAGE_WIDTH - length * digit) // (2 * gaps), 2), 6)
+        self.font = size + rf"\setlength{{\tabcolsep}}{{{half_gap:.0f}pt}}" * (half_gap < 6)
+        self._room = max(int(_PAGE_HEIGHT / height) - 4 - other_lines - len(table.foot), 10)
+
+    def spanning(self, text: str, font: str) -> str:
+        return rf"\multicolumn{{{self._table.n_columns}}}{{@{{}}l}}{{\{font}{{{escape(text)}}}}} \\"
+
+    def _line(self, row: Row, indent: bool = False) -> str:
+        if len(row) == 1:
+            return self.spanning(row[0], "textit")
+        label = r"\quad " * (indent and bool(row[0])) + escape(row[0])
+        return " & ".join([label, *map(_cell, row[1:])]) + r" \\"
+
+    def _pieces(self) -> Iterator[list[Row]]:
+        """Cut before a section if that wastes under half a page, and never above an error."""
+        rows = list(self._table.rows)
+        while len(rows) > self._room:
+            starts = [i for i in range(self._room + 1) if len(rows[i]) == 1]
+            labelled = [i for i in range(1, self._room + 1) if rows[i][0]]
+            cut = max([i for i in starts if i > self._room / 2] or labelled or [self._room])
+            yield rows[:cut]
+            heading = [rows[starts[-1]]] if starts and cut not in starts else []
+            rows = heading + rows[cut:]
+        yield rows
+
+    def tabulars(self, above: Sequence[str]) -> list[str]:
+        table, pieces = self._table, list(self._pieces())
+        columns = "".join(
+            side + r"@{\hspace{1.9em}}" * (tail > 1)
+            for side, tail in zip(table.alignment, table.tails(), strict=True)
+        )
+        end = "" if columns.endswith("}") or table.tails()[-1] else "@{}"
+        written = []
+        for piece in pieces:
+            lines = [rf"\begin{{tabular}}{{@{{}}{columns}{end}}}", *above, r"\toprule"]
+            if table.header:
+                lines += [" & ".join(map(escape, table.header)) + r" \\", r"\midrule"]
+            lines += [self._line(row, table.has_sections) for row in piece]
+            if table.foot and piece is pieces[-1]:
+                lines += [r"\midrule", *map(self._line, table.foot)]
+            written.append("\n".join([*lines, r"\bottomrule", r"\end{tabular}"]))
+        return written
+
+
+def write(tables: Sequence[Table], notes: Sequence[str]) -> str:
+    """Tables and paragraphs in the run of the text."""
+    blocks = []
+    for table in tables:
+        setting = _Setting(table, 1)
+        for tabular in setting.tabulars([setting.spanning(table.title, "textbf")]):
+            blocks.append(rf"\begin{{center}}{setting.font}" f"\n{tabular}\n" r"\end{center}")
+    return "\n\n".join([*blocks, *(rf"\noindent {escape(note)}" for note in notes)])
+
+
+def write_float(table: Table, notes: Sequence[str], label: str | None) -> str:
+    """A numbered table with its title as the caption, continued over as many pages as it needs."""
+    below = " ".join(notes)
+    setting = _Setting(table, 2 + len(below) // 80)
+    tabulars, floats = setting.tabulars([]), []
+    for i, tabular in enumerate(tabulars):
+        caption = rf"\caption{{{escape(table.title)}}}" + rf"\label{{{label}}}" * bool(label)
+        if i:
+            caption = r"\addtocounter{table}{-1}"
+            caption += rf"\caption[]{{{escape(table.title)} (continued)}}"
+        lines = [r"\begin{table}[htbp]", rf"\centering{setting.font}", caption, r"\smallskip"]
+        lines.append(tabular)
+        if below and i == len(tabulars) - 1:
+            lines += [r"\par\smallskip", rf"\parbox{{\linewidth}}{{\footnotesize {escape(below)}}}"]
+        floats.append("\n".join([*lines, r"\end{table}"]))
+    return "\n\n".join(floats)
