@@ -10,6 +10,7 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from moestat._api.handle import Handle, wrap
+from moestat._design.matching import along_parameters
 from moestat._design.spec import expert_names, label_index
 from moestat._fitting.fit import Fit
 from moestat._fitting.record import FitRecord
@@ -120,8 +121,12 @@ class Estimates(Handle[Fit], LikelihoodModelResults):
         ``column`` picks parameters by name or position. A combination has a variance
         whenever the data determine it, even if other parameters have none.
         """
+        known = self._plain.model.param_names
+        r_matrix = along_parameters(r_matrix, known, "r_matrix", fill=True)
+        other = along_parameters(other, known, "other", fill=True)
         if cov_p is not None:
-            return super().cov_params(r_matrix, column, scale, np.asarray(cov_p), other)
+            cov_p = contrasts.read_covariance(cov_p, known)
+            return super().cov_params(r_matrix, column, scale, cov_p, other)
         if (r_matrix is None and other is not None) or (
             r_matrix is not None and column is not None
         ):

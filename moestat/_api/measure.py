@@ -9,6 +9,7 @@ from moestat._api.dendrogram import Dendrogram
 from moestat._api.handle import Handle, wrap_as
 from moestat._api.inputs import as_measure
 from moestat._design.measure import Measure, read_measure
+from moestat._design.measure_rows import normal_covariates
 from moestat._measure import voronoi
 from moestat._selection.tree import Tree
 from moestat._utils.arguments import check_number, check_rng, public
@@ -26,13 +27,15 @@ class MixingMeasure(Handle[Measure], holds=Measure):
     Parameters
     ----------
     gate : array_like, shape (K, p_gate)
-        Gate coefficients. Column 0 is the intercept.
+        Gate coefficients. Column 0 is the intercept, unless ``gate_columns`` names another.
     experts : array_like, shape (K, M, p)
         Each expert's coefficients for each class.
     classes : sequence, optional
         Class labels; by default 0 to M - 1.
     gate_columns, expert_columns : sequence of str, optional
-        Column names; by default ``Intercept``, ``x1``, ``x2``, ...
+        Column names; by default ``Intercept``, ``x1``, ``x2``, ... The intercept is the
+        column called ``Intercept`` or ``const``. Comparisons match these labels, and the
+        classes', by name.
 
     Examples
     --------
@@ -118,7 +121,7 @@ class MixingMeasure(Handle[Measure], holds=Measure):
         Parameters
         ----------
         exog : array_like or DataFrame
-            The experts' design, with or without its leading constant. A frame that has
+            The experts' design, with or without its constant. A frame that has
             the measure's column names is read by name.
         exog_gate : array_like or DataFrame, optional
             The gate's design, where it has columns that the experts lack.
@@ -147,7 +150,9 @@ class MixingMeasure(Handle[Measure], holds=Measure):
         own = self._plain
         other = own.comparable(as_measure(other))
         if exog is None:
-            exog = own.normal_rows(100_000, check_rng(rng))
+            # Sorted, so that a covariate's draws do not depend on the order of the columns.
+            names = sorted(own.covariates, key=lambda name: (len(str(name)), str(name)))
+            exog = normal_covariates(names, 100_000, check_rng(rng))
         designs = own.designs(exog, exog_gate)
         return voronoi.total_variation(own.predict(*designs), other.predict(*designs))
 
@@ -156,5 +161,5 @@ class MixingMeasure(Handle[Measure], holds=Measure):
         """The Wasserstein distance of order ``r``, with Euclidean distance between atoms."""
         if check_number("r", r) < 1:
             raise InputError(f"r must be 1 or more; got {r!r}.")
-        own = self._plain
-        return voronoi.wasserstein(own.atoms, own.comparable(as_measure(other)).atoms, r)
+        own, other = self._plain.paired(as_measure(other))
+        return voronoi.wasserstein(own.atoms, other.atoms, r)

@@ -18,7 +18,8 @@ def voronoi_loss(measure: Any, truth: Any, kind: str = "D_V") -> float:
     Parameters
     ----------
     measure, truth : MixingMeasure or SGMLMoEResults
-        They must agree in classes and columns, but not in their numbers of experts.
+        They must have the same classes and columns, in any order. Their numbers of
+        experts may differ.
     kind : str
         ``"D_V"``, the whole loss; ``"D_E"``, which leaves out over-covered cells' errors;
         or one part: ``"weight_mismatch"``, ``"singleton"`` or ``"overcovered"``.

@@ -8,7 +8,7 @@ import pandas as pd
 
 from moestat._design import columns as cols
 from moestat._design.spec import Rows, Spec
-from moestat._design.table import Table, aligned, as_series
+from moestat._design.table import Table, aligned, as_series, check_same_index
 from moestat._utils.arguments import check_flag, check_keywords
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array
@@ -41,8 +41,11 @@ def _cluster_labels(groups: Any, rows: Rows, table: Table | None) -> pd.Series:
         raise InputError(f"{what} must be an array here: this model has no frame to look in.")
     if not isinstance(groups, str) and len(as_series(groups, what)) != len(rows.kept):
         return aligned(groups, rows.index, what)
-    column = as_series(groups, what) if table is None else table.by_name_or_position(groups, what)
-    return column[rows.kept]
+    if table is not None:
+        return table.by_name_or_position(groups, what)[rows.kept]
+    if isinstance(groups, pd.Series | pd.DataFrame):
+        check_same_index(groups[rows.kept], rows.index, what)
+    return as_series(groups, what)[rows.kept]
 
 
 def read_clusters(cov_type: Any, cov_kwds: Any, rows: Rows, table: Table | None) -> Clusters | None:

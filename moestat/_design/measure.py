@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from moestat._design.measure_rows import normal_covariates, read_design
+from moestat._design import matching
+from moestat._design.measure_rows import read_design
 from moestat._design.request import has_names
 from moestat._design.spec import expert_names, unique_names
+from moestat._design.table import check_not_shuffled
 from moestat._likelihood.basis import Basis
 from moestat._likelihood.coordinates import from_atoms
 from moestat._likelihood.experts import Multinomial
@@ -77,6 +79,16 @@ class Measure:
     def expert_columns(self) -> tuple[str, ...]:
         return self.given_expert_columns or _default_names(self.experts.shape[2])
 
+    @property
+    def constant(self) -> int | None:
+        """Which of the experts' columns is the intercept. The gate's is always its first."""
+        return matching.find_constant(self.expert_columns, self.gate_columns[0])
+
+    @property
+    def covariates(self) -> list[str]:
+        experts = [name for j, name in enumerate(self.expert_columns) if j != self.constant]
+        return list(dict.fromkeys([*experts, *self.gate_columns[1:]]))
+
     def with_atoms(self, gate: Array, experts: Array) -> "Measure":
         """Other atoms, in any gauge, under the same labels."""
         gate, experts = atoms.canonical(gate, experts)
@@ -91,25 +103,20 @@ class Measure:
             columns=unique_names(names),
         )
 
-    def normal_rows(self, nobs: int, rng: np.random.Generator) -> pd.DataFrame:
-        return normal_covariates([*self.expert_columns, *self.gate_columns[1:]], nobs, rng)
-
     def designs(self, exog: Any, exog_gate: Any) -> tuple[Array, Array]:
-        x = read_design(exog, self.expert_columns, "exog")
+        x = read_design(exog, self.expert_columns, self.constant, "exog")
+        slopes = self.gate_columns[1:]
         if exog_gate is not None:
-            z = read_design(exog_gate, self.gate_columns, "exog_gate")
-        elif len(self.gate_columns) == 1:
-            z = np.ones((1, x.shape[1]))
-        elif set(self.gate_columns) <= set(self.expert_columns):
-            z = x[[self.expert_columns.index(name) for name in self.gate_columns]]
+            check_not_shuffled(exog, exog_gate)
+            z = read_design(exog_gate, self.gate_columns, 0, "exog_gate")
+        elif set(slopes) <= set(self.expert_columns):
+            z = np.vstack([np.ones(x.shape[1]), x[[self.expert_columns.index(n) for n in slopes]]])
         elif has_names(exog):
-            z = read_design(exog, self.gate_columns, "exog")
+            z = read_design(exog, self.gate_columns, 0, "exog")
         else:
             raise InputError("This measure's gate has columns of its own: pass exog_gate= too.")
         if z.shape[1] != x.shape[1]:
             raise InputError(f"exog_gate has {z.shape[1]} rows, but exog has {x.shape[1]}.")
-        if (np.abs(z[0] - 1) > 0).any():
-            raise InputError("The gate's first column must be the constant, 1.")
         return z, x
 
     def predict(self, z: Array, x: Array) -> Array:
@@ -127,16 +134,35 @@ class Measure:
                 f"is {shapes[0]} for one and {shapes[1]} for the other. Only their numbers of "
                 "experts may differ."
             )
-        gate, experts = other.atoms
-        labels = [
-            (m.given_gate_columns, m.given_expert_columns, m.given_classes) for m in (self, other)
-        ]
-        # Labels are matched where both sides have the same ones; otherwise order counts.
-        orders: list[Any] = [
-            [b.index(name) for name in a] if a and b and set(a) == set(b) else slice(None)
-            for a, b in zip(*labels, strict=True)
-        ]
-        return self.with_atoms(gate[:, orders[0]], experts[..., orders[1]][:, orders[2]])
+        classes = matching.match_classes(self.classes, other.classes)
+        own, others = self.with_implied_names(other), other.with_implied_names(self)
+        gate = matching.match_columns(own.gate_columns, others.gate_columns, (0, 0), "gate")
+        experts = matching.match_columns(
+            own.expert_columns, others.expert_columns, (own.constant, others.constant), "expert"
+        )
+        return self.with_atoms(other.gate[:, gate], other.experts[..., experts][:, classes])
+
+    def with_implied_names(self, other: "Measure") -> "Measure":
+        """Names given for one half alone serve for both, if they are ``other``'s for both."""
+        if self.given_gate_columns is None and self.constant is not None:
+            slopes = [n for j, n in enumerate(self.expert_columns) if j != self.constant]
+            if matching.by_name(slopes, other.gate_columns[1:]):
+                return replace(self, given_gate_columns=(self.gate_columns[0], *slopes))
+        if self.given_expert_columns is None:
+            slopes = [n for j, n in enumerate(other.expert_columns) if j != other.constant]
+            if other.constant is not None and matching.by_name(self.gate_columns[1:], slopes):
+                return replace(self, given_expert_columns=self.gate_columns)
+        return self
+
+    def paired(self, other: "Measure") -> tuple["Measure", "Measure"]:
+        """Both in one order, for a distance that is the same from either side.
+
+        Atoms hold logits against the first class. If that differs, the lesser label leads.
+        """
+        shared = matching.by_name(self.classes, other.classes)
+        if shared and shared[0] and matching.comes_first(other.classes[0], self.classes[0]):
+            return other.comparable(self), other
+        return self, self.comparable(other)
 
 
 def read_measure(
@@ -147,7 +173,7 @@ def read_measure(
     expert_columns: Iterable[str] | None,
 ) -> Measure:
     """A measure from coefficients in any gauge, checked."""
-    gate = _coefficients(gate, "gate", "(experts, columns)")
+    table, gate = gate, _coefficients(gate, "gate", "(experts, columns)")
     experts = _coefficients(experts, "experts", "(experts, classes, columns)")
     if len(gate) != len(experts):
         raise InputError(
@@ -156,9 +182,16 @@ def read_measure(
         )
     if experts.shape[1] < 2:
         raise InputError("experts needs a row for every class, the reference class included.")
-    return Measure(
-        *atoms.canonical(gate, experts),
-        _labels(classes, experts.shape[1], "classes"),
-        _labels(gate_columns, gate.shape[1], "gate_columns"),
-        _labels(expert_columns, experts.shape[2], "expert_columns"),
-    )
+    gate_names = _labels(gate_columns, gate.shape[1], "gate_columns")
+    names = _labels(expert_columns, experts.shape[2], "expert_columns")
+    if isinstance(table, pd.DataFrame):
+        known = gate_names or names or _default_names(gate.shape[1])
+        if order := matching.by_name(known, list(table.columns)):
+            gate, gate_names = gate[:, order], known
+        elif gate_names is None and matching.find_constant(list(table.columns)):
+            gate_names = tuple(map(str, table.columns))
+    if gate_names and (first := matching.find_constant(gate_names)):
+        order = [first, *(j for j in range(len(gate_names)) if j != first)]
+        gate, gate_names = gate[:, order], tuple(gate_names[j] for j in order)
+    classes = _labels(classes, experts.shape[1], "classes")
+    return Measure(*atoms.canonical(gate, experts), classes, gate_names, names)

@@ -1,5 +1,6 @@
 """A model before it is fitted: its specification, its rows and its number of experts."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -8,14 +9,15 @@ import numpy as np
 import pandas as pd
 
 from moestat._design.limits import check_size
-from moestat._design.measure import Measure, read_measure
+from moestat._design.matching import along_parameters
+from moestat._design.measure import Measure
 from moestat._design.privacy import Disclosure, disclosures
 from moestat._design.separation import find_separators
 from moestat._design.spec import Rows, Spec
 from moestat._design.table import Table
 from moestat._likelihood.coordinates import Coordinates, from_atoms, to_atoms
 from moestat._likelihood.layout import Layout, Params
-from moestat._utils.arguments import listing
+from moestat._measure.atoms import canonical
 from moestat._utils.errors import InputError
 
 
@@ -77,14 +79,8 @@ class Model:
                     f"{what} has {params.n_experts} experts, but the model has {layout.n_experts}."
                 )
             return from_atoms(layout, *own.comparable(params).atoms)
-        if isinstance(params, pd.Series) and any(isinstance(n, str) for n in params.index):
-            if set(params.index) != set(names):
-                odd = [name for name in params.index if name not in names] or names
-                raise InputError(
-                    f"{what} is labelled differently from this model's parameters (see "
-                    f"{listing(odd, 3)}). Pass .to_numpy() to match by position."
-                )
-            params = params[names]
+        params = pd.Series(params) if isinstance(params, Mapping) else params
+        params = along_parameters(params, names, what)
         try:
             vector = np.asarray(params, dtype=float)
         except (TypeError, ValueError):
@@ -98,6 +94,6 @@ class Model:
         return Params(layout, self.coordinates.from_user(vector))
 
     def measure(self, params: Params, standardised: bool = False) -> Measure:
-        gate, experts = to_atoms(params, standardised)
+        gate, experts = canonical(*to_atoms(params, standardised))
         spec = self.spec
-        return read_measure(gate, experts, spec.classes, spec.gate.names, spec.experts.names)
+        return Measure(gate, experts, spec.classes, spec.gate.names, spec.experts.names)

@@ -6,15 +6,23 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 
 from moestat._design import columns as cols
 from moestat._design.factor import Factor
 from moestat._design.gaps import missing_rows
 from moestat._design.groups import Grouping, read_groups
+from moestat._design.matching import check_given_columns
 from moestat._design.missing import lost_in_new_rows
-from moestat._design.request import ArrayColumns, array_columns, has_names, label_texts
+from moestat._design.request import (
+    ArrayColumns,
+    array_columns,
+    has_names,
+    label_texts,
+    other_labels,
+)
 from moestat._design.spec import Rows, Spec, build
-from moestat._design.table import Table, aligned
+from moestat._design.table import Table, aligned, check_not_shuffled
 from moestat._likelihood.sample import Sample
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array
@@ -68,6 +76,8 @@ def _by_label(
     array: Any, names: tuple[str | None, ...], labels: tuple[str, ...], what: str
 ) -> pd.DataFrame | None:
     """A frame or a row whose labels are not text, or None if it is to go by position."""
+    if isinstance(array, patsy.DesignMatrix) and (found := other_labels(array)):
+        array = pd.DataFrame(np.asarray(array), columns=list(found))
     if isinstance(array, pd.Series) and len(names) > 1:
         array = array.to_frame().T
     if not isinstance(array, pd.DataFrame):
@@ -101,6 +111,9 @@ def _array_table(arrays: ArrayColumns, exog: Any, exog_gate: Any, wanted: list[s
             frame = Table(array, own).frame.rename(columns=str)
             if arrays.named or all(name in frame for name in own):
                 return frame
+            if len(frame.columns) == len(names):
+                pairs = zip(frame.columns, names, strict=True)
+                check_given_columns(own, [label for label, name in pairs if name], what)
         return _by_position(array, names, what)
 
     if exog is None and arrays.exog_gate is not None:
@@ -109,6 +122,7 @@ def _array_table(arrays: ArrayColumns, exog: Any, exog_gate: Any, wanted: list[s
     if exog_gate is not None:
         if arrays.exog_gate is None:
             raise InputError("This model was fitted without exog_gate, so it takes none.")
+        check_not_shuffled(exog, exog_gate)
         gate = read(exog_gate, arrays.exog_gate, "exog_gate")
         if len(gate) != len(frame):
             raise InputError(f"exog_gate has {len(gate)} rows, but exog has {len(frame)}.")

@@ -1,6 +1,7 @@
 """What the user asked for, by formula or by arrays, in one form."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -93,6 +94,7 @@ def from_formulas(
 
 def has_names(array: Any) -> bool:
     names = [array.name] if isinstance(array, pd.Series) else getattr(array, "columns", [])
+    names = getattr(array, "column_names", names) if hasattr(array, "to_pandas") else names
     return any(isinstance(name, str) for name in names) or isinstance(array, Mapping)
 
 
@@ -100,7 +102,17 @@ def label_texts(labels: pd.Index) -> tuple[str, ...]:
     return tuple(str(cols.plain_label(label)) for label in labels)
 
 
-def _other_labels(array: Any) -> tuple[str, ...] | None:
+def label_order(array: Any, width: int) -> list[int]:
+    """The order in which columns with no names are numbered: a frame's by sorted label."""
+    if isinstance(array, pd.DataFrame) and not has_names(array) and array.columns.is_unique:
+        with suppress(TypeError):
+            return array.columns.argsort().tolist()
+    return list(range(width))
+
+
+def other_labels(array: Any) -> tuple[str, ...] | None:
+    if isinstance(array, patsy.DesignMatrix) and hasattr(array, "design_info"):
+        return tuple(array.design_info.column_names)
     if not isinstance(array, pd.DataFrame) or all(isinstance(n, str) for n in array.columns):
         return None
     return label_texts(array.columns) if array.columns.is_unique else None
@@ -149,7 +161,9 @@ def _name_columns(
     named, earlier = has_names(array), dict(columns)
     found: list[str | None] = []
     constant = None
-    for name, column in array_columns(array, what):
+    given = array_columns(array, what)
+    order = label_order(array, len(given))
+    for name, column in (given[j] for j in order):
         if len(column) != rows:
             raise InputError(f"{what} has {len(column)} rows, but endog has {rows}.")
         if not named:
@@ -168,7 +182,7 @@ def _name_columns(
         found.append(name)
     if not found:
         raise InputError(f"{what} has no columns. For intercepts alone pass a column of ones.")
-    return found, constant
+    return [found[j] for j in np.argsort(order)], constant
 
 
 def from_arrays(endog: Any, exog: Any, exog_gate: Any) -> Request:
@@ -205,7 +219,7 @@ def from_arrays(endog: Any, exog: Any, exog_gate: Any) -> Request:
             None if gate is None else tuple(gate),
             constant or "const",
             has_names(exog),
-            _other_labels(exog),
-            _other_labels(exog_gate),
+            other_labels(exog),
+            other_labels(exog_gate),
         ),
     )

@@ -203,3 +203,10 @@ def check_same_index(values: Any, index: pd.Index, what: str) -> None:
             f"{what} has a different index from the data, so its rows may not match. "
             "Reindex it, or pass .to_numpy() to match by position."
         )
+
+
+def check_not_shuffled(exog: Any, exog_gate: Any) -> None:
+    """New rows may have other labels in each frame, but not the same ones in another order."""
+    labelled = isinstance(exog, pd.DataFrame) and isinstance(exog_gate, pd.Series | pd.DataFrame)
+    if labelled and len(exog) == len(exog_gate) and set(exog.index) == set(exog_gate.index):
+        check_same_index(exog_gate, exog.index, "exog_gate")

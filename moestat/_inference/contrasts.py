@@ -8,7 +8,9 @@ import pandas as pd
 import patsy
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
+from moestat._design.matching import along_parameters
 from moestat._design.spec import Spec
+from moestat._design.table import check_same_index
 from moestat._fitting.fit import Fit
 from moestat._utils.arguments import listing
 from moestat._utils.errors import InputError
@@ -17,6 +19,12 @@ from moestat._utils.typing import Array
 
 def read_constraints(constraints: Any, names: Sequence[str]) -> tuple[Array, Array]:
     """``R`` and ``q`` of ``R @ params = q``, from any form that statsmodels takes."""
+    rows, *null = constraints if isinstance(constraints, tuple) and constraints else [constraints]
+    if isinstance(rows, pd.Series | pd.DataFrame) and np.asarray(rows).dtype.kind in "biuf":
+        if null and isinstance(null[0], pd.Series) and rows.ndim == 2:
+            check_same_index(null[0], rows.index, "The constraints' right-hand side")
+        rows = np.asarray(along_parameters(rows, names, "r_matrix", fill=True))
+        constraints = (rows, *null) if null else rows
     try:
         parsed = patsy.DesignInfo(list(names)).linear_constraint(constraints)
     except (patsy.PatsyError, ValueError) as error:
@@ -25,6 +33,12 @@ def read_constraints(constraints: Any, names: Sequence[str]) -> tuple[Array, Arr
             f"The {len(names)} parameters are {listing(names, 12)}."
         ) from None
     return parsed.coefs, parsed.constants[:, 0]
+
+
+def read_covariance(cov_p: Any, names: Sequence[str]) -> Array:
+    for _ in range(2):
+        cov_p = np.transpose(along_parameters(cov_p, names, "cov_p"))
+    return np.asarray(cov_p)
 
 
 def denominator_df(fit: Fit) -> float:

@@ -11,7 +11,8 @@ _PARTS = ("weight_mismatch", "singleton", "overcovered")
 
 
 def _cells(measure: Measure, truth: Measure) -> Cells:
-    return voronoi_cells(measure.atoms, measure.comparable(truth).atoms)
+    measure, truth = measure.paired(truth)
+    return voronoi_cells(measure.atoms, truth.atoms, measure.constant)
 
 
 def loss_parts(measure: Measure, truth: Measure) -> dict[str, float]:

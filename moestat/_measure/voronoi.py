@@ -22,12 +22,13 @@ class Cells(NamedTuple):
     overcovered: Array
 
 
-def voronoi_cells(fitted: Atoms, truth: Atoms) -> Cells:
+def voronoi_cells(fitted: Atoms, truth: Atoms, constant: int | None = 0) -> Cells:
     """Give each fitted atom to its nearest true atom, and split the loss by cell.
 
     An atom alone in its cell adds its weight times a sum of norms: of the gate slopes'
     error, and for each class of the intercept's and the slopes'. One that shares its
-    cell adds its weight times its squared distance.
+    cell adds its weight times its squared distance. ``constant`` is the place of the
+    experts' intercept, if they have one.
     """
     count = len(truth[0])
     squares = squared_distances(locations(*fitted), locations(*truth))
@@ -35,9 +36,11 @@ def voronoi_cells(fitted: Atoms, truth: Atoms) -> Cells:
     weights, size = np.exp(fitted[0][:, 0]), np.bincount(cell, minlength=count)
 
     gate, experts = fitted[0] - truth[0][cell], fitted[1] - truth[1][cell]
-    norms = np.linalg.norm(gate[:, 1:], axis=1) + (
-        np.abs(experts[..., 0]) + np.linalg.norm(experts[..., 1:], axis=-1)
-    ).sum(axis=1)
+    is_intercept = np.arange(experts.shape[-1]) == constant
+    norms = np.linalg.norm(gate[:, 1:], axis=1) + sum(
+        np.linalg.norm(experts[..., part], axis=-1).sum(axis=1)
+        for part in (is_intercept, ~is_intercept)
+    )
     weight = np.bincount(cell, weights, count)
     return Cells(
         cell=cell,

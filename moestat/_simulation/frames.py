@@ -7,7 +7,7 @@ import pandas as pd
 
 from moestat._design.integers import as_integers
 from moestat._design.measure import Measure
-from moestat._design.measure_rows import is_constant
+from moestat._design.measure_rows import normal_covariates
 from moestat._design.spec import label_index
 from moestat._fitting.fit import Fit
 from moestat._likelihood.sample import Sample
@@ -20,18 +20,18 @@ def simulate_measure(
     measure: Measure, nobs: int | None, exog: Any, exog_gate: Any, rng: np.random.Generator
 ) -> pd.DataFrame:
     if exog is None:
-        exog = measure.normal_rows(check_count("nobs", nobs), rng)
+        exog = normal_covariates(measure.covariates, check_count("nobs", nobs), rng)
     z, x = measure.designs(exog, exog_gate)
     if nobs is not None and nobs != x.shape[1]:
         raise InputError(f"nobs is {nobs}, but exog has {x.shape[1]} rows. Leave nobs out.")
     if np.isnan(x).any() or np.isnan(z).any():
         raise InputError("The covariates hold missing values. Drop those rows first.")
-    columns = dict(zip(measure.expert_columns, x, strict=True))
+    columns = {name: x[j] for j, name in enumerate(measure.expert_columns) if j != measure.constant}
     for name, column in zip(measure.gate_columns[1:], z[1:], strict=True):
         shared = np.array_equal(columns.get(name, column), column)
         columns[name if shared else f"gate_{name}"] = column
     frame = pd.DataFrame(
-        {name: column for name, column in columns.items() if not is_constant(name)},
+        columns,
         index=exog.index if isinstance(exog, pd.DataFrame) else pd.RangeIndex(x.shape[1]),
     )
     codes = choose(measure.predict(z, x), rng)

@@ -40,7 +40,7 @@ class IdentificationWarning(MoestatWarning):
 
 
 class LabelWarning(MoestatWarning):
-    """Some labels are blank, or differ only in case, outer spaces or Unicode form."""
+    """Labels are blank, nearly equal, or paired by position though they differ."""
 
 
 class FormulaWarning(MoestatWarning):
