@@ -116,7 +116,10 @@ def _by_ladder(
     tried = usable & inside
     values[:, tried] = section.at(columns, each[tried], grid[tried])
     # Go beyond the data only where the term has no value within them, as at a bound of bs(a + b).
-    tried = usable & ~inside & np.isnan(values).all(axis=(0, 1, 3))[:, None]
+    refused = np.isnan(values).any(axis=0)
+    unmoved = refused | (values == own[:, None, :, None]).all(axis=0)
+    stuck = unmoved.all(axis=(0, 2)) & (refused & tried).any(axis=(0, 2))
+    tried = usable & ~inside & (stuck | ~tried.any(axis=(0, 2)))[:, None]
     values[:, tried] = section.at(columns, each[tried], grid[tried])
 
     # From here the axes are the factor's columns, sides, rows and rungs.
@@ -175,15 +178,15 @@ def _limits(section: Section, rises: Array, steps: Array, own: Array, points: Ar
     error = _pick(errors, best)
 
     # Where the rise goes as step**p, the quotients' changes grow by 4**(1 - p) a rung.
-    clear = np.abs(rises) > 1e4 * rounding
+    clear = np.abs(rises) > np.maximum(1e4 * rounding, typical * section.visible_step / 16)
     end = _last(clear)
     tail = [_pick(quotients, end - k) for k in (3, 2, 1, 0)]
     changes = np.diff(tail, axis=0)
     earlier, rate = changes[1:] / changes[:-1]
     regular = clear.any(axis=-1, keepdims=True) & (np.abs(earlier / rate - 1) < 0.05)
     regular &= np.abs(changes[-1]) > 1e-3 * np.abs(tail[-1])
-    regular &= np.isnan(slope) | (end > shortest + 2)
-    jumps, steep = regular & (rate > 3.9), regular & (rate >= 0.99) & (rate <= 3.9)
+    diverges = regular & (np.isnan(slope) | (end > shortest + 2))
+    jumps, steep = diverges & (rate > 3.9), diverges & (rate >= 0.99) & (rate <= 3.9)
     slow = regular & (rate > 0) & (rate < 0.99)  # as for x**1.1 at 0: sum the geometric series
     slope = np.where(slow, tail[-1] + changes[-1] * rate / (1 - rate), slope)
     error = np.where(slow, 0.1 * np.abs(changes[-1]), error)

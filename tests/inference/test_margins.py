@@ -111,6 +111,7 @@ def by_hand(res, slope):
         ("np.log(v)", "1e7 + x", lambda v: 1 / v),
         ("np.sqrt(v)", "age * 1e200", lambda v: 0.5 / np.sqrt(v)),
         ("np.exp(v)", "x * 1e-8", np.exp),
+        ("np.sin(v)", "1.7e9 + x", np.cos),
         ("I((v - 1e9) ** 3)", "1e9 + x", lambda v: 3 * (v - 1e9) ** 2),
         ("I(v**1.5)", "visits", lambda v: 1.5 * v**0.5),
         ("I(v**1.1)", "visits", lambda v: 1.1 * v**0.1),
@@ -126,6 +127,11 @@ def test_slopes_are_the_derivative_at_any_scale(term, values, slope):
     data["v"] = data.eval(values)
     res = logit(term, data)
     assert_allclose(res.get_margeff().margeff.loc["v", 1], by_hand(res, slope(data["v"])), 1e-5)
+
+
+def test_rounding_inside_a_term_is_not_taken_for_a_jump():
+    res = logit("np.log(1 + v)", people().eval("v = age * 1e-10"))
+    assert_allclose(res.get_margeff().margeff.loc["v", 1], by_hand(res, 1), 1e-3)
 
 
 @pytest.mark.parametrize(
@@ -230,8 +236,8 @@ def test_rows_on_a_kink_take_the_mean_of_its_sides(term, slope):
 
 
 @pytest.mark.parametrize("at", ["overall", {"visits": 0}])
-def test_a_spline_has_its_slope_at_its_bounds(at):
-    inner = "visits"
+@pytest.mark.parametrize("inner", ["visits", "visits + a"])
+def test_a_spline_has_its_slope_at_its_bounds(inner, at):
     cubic = logit(" + ".join(f"I(({inner}) ** {k})" for k in (1, 2, 3)))
     got = logit(f"bs({inner}, df=3)").get_margeff(at).margeff
     assert_allclose(got, cubic.get_margeff(at).margeff, rtol=1e-5)
