@@ -79,13 +79,15 @@ class Dendrogram(Handle[Tree], holds=Tree):
     ) -> "Figure":
         """Draw the atoms merging, as in the paper's Figure 1, and return the figure.
 
+        Each atom is labelled with the numbers of the fitted experts that it holds.
+
         Parameters
         ----------
         x, y : str, optional
             Columns of `MixingMeasure.to_frame`; by default the two in which the atoms
             differ most.
         truth : MixingMeasure, optional
-            Atoms to mark with stars.
+            Atoms to mark with crosses.
         ax : matplotlib Axes, optional
             Where to draw.
         """

@@ -12,14 +12,14 @@ from moestat._utils.typing import Array
 
 
 class MarginalEffects(Handle[Effects], holds=Effects):
-    """Effects on each class's probability, from `SGMLMoEResults.get_margeff`.
+    """Effects on probabilities, from `SGMLMoEResults.get_margeff`.
 
     Attributes
     ----------
     margeff, margeff_se : DataFrame
         The effects and their delta-method errors: a row per variable (or per level of a
-        factor, against its base) and a column per class. An effect that does not exist is
-        NaN, and `summary` says why.
+        factor, against its base), and the columns that `SGMLMoEResults.predict` gives.
+        NaN where a variable has no effect; `summary` says why.
     """
 
     margeff = Field[pd.DataFrame]()

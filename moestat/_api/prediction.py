@@ -10,12 +10,12 @@ from moestat._utils.arguments import public
 
 
 class Prediction(Handle[Predicted], holds=Predicted):
-    """Class probabilities with delta-method errors, from `SGMLMoEResults.get_prediction`.
+    """Probabilities with delta-method errors, from `SGMLMoEResults.get_prediction`.
 
     Attributes
     ----------
     predicted, se : DataFrame
-        A row per observation and a column per class.
+        A row per observation, and the columns that `SGMLMoEResults.predict` gives.
     """
 
     predicted = Field[pd.DataFrame]()
@@ -41,4 +41,6 @@ class Prediction(Handle[Predicted], holds=Predicted):
             {"predicted": values, "se": errors, "ci_lower": low, "ci_upper": high},
             index=rows.repeat(len(classes)),
         )
-        return frame.set_index(classes[np.tile(np.arange(len(classes)), len(rows))], append=True)
+        inner = classes[np.tile(np.arange(len(classes)), len(rows))]
+        levels = [inner.get_level_values(i) for i in range(inner.nlevels)]
+        return frame.set_index(levels, append=True)

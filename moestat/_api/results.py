@@ -20,6 +20,7 @@ from moestat._api.voronoi import voronoi_diagnostics, voronoi_loss
 from moestat._fitting.fit import Fit
 from moestat._inference import margins, prediction
 from moestat._inference.bootstrap import bootstrap, bootstrap_lrtest
+from moestat._inference.curves import probability_curves
 from moestat._inference.losses import loss_by_cell
 from moestat._report.notes import keeping_notes, warn_about
 from moestat._report.selection import warn_about_choice
@@ -102,9 +103,20 @@ class SGMLMoEResults(Estimates, holds=Fit):
         )
 
     @public
-    def get_prediction(self, exog: Any = None, *, exog_gate: Any = None) -> Prediction:
-        """Class probabilities, as from `predict`, with errors and intervals."""
-        return wrap_as(Prediction, prediction.get_prediction(self._plain, exog, exog_gate))
+    def get_prediction(
+        self, exog: Any = None, which: str = "prob", *, exog_gate: Any = None
+    ) -> Prediction:
+        """Probabilities, as from `predict`, with errors and intervals.
+
+        Parameters
+        ----------
+        exog, exog_gate
+            As for `predict`.
+        which : {"prob", "gate", "expert"}
+            The probabilities of the classes, of the experts, or of the classes within each
+            expert.
+        """
+        return wrap_as(Prediction, prediction.get_prediction(self._plain, exog, exog_gate, which))
 
     @property
     @public
@@ -131,6 +143,7 @@ class SGMLMoEResults(Estimates, holds=Fit):
         dummy: bool = False,
         *,
         variables: Sequence[str] | None = None,
+        which: str = "prob",
     ) -> MarginalEffects:
         """The effect of each variable on the class probabilities, through gate and experts.
 
@@ -152,10 +165,14 @@ class SGMLMoEResults(Estimates, holds=Fit):
             Treat numeric variables that are all 0 or 1 as factors.
         variables : list of str, optional
             The variables to report; by default all.
+        which : {"prob", "gate", "expert"}
+            ``"gate"`` gives the effects on each expert's probability, with every group
+            counted once. ``"expert"`` gives those on the class probabilities within each
+            expert, as if it had all the rows.
         """
         check_choice("method", method, ["dydx"])
         dummy = check_flag("dummy", dummy)
-        effects = margins.marginal_effects(self._plain, at, atexog, dummy, variables)
+        effects = margins.marginal_effects(self._plain, at, atexog, dummy, variables, which)
         return wrap_as(MarginalEffects, effects)
 
     # The mixing measure, and the number of experts
@@ -341,19 +358,45 @@ class SGMLMoEResults(Estimates, holds=Fit):
 
     @public
     def plot_probabilities(
-        self, variable: str, which: str = "prob", ax: "Axes | None" = None
+        self,
+        variable: str,
+        which: str = "prob",
+        ax: "Axes | Sequence[Axes] | None" = None,
+        *,
+        alpha: float | None = 0.05,
+        limits: tuple[float, float] | None = None,
+        atexog: Mapping[str, Any] | None = None,
+        rug: bool = True,
     ) -> "Figure":
-        """Draw the class (``"prob"``) or ``"gate"`` probabilities along one variable.
+        """Draw probabilities along one variable, with pointwise intervals, and return the figure.
 
-        Each point is the mean over the fitting rows (at most 2,000 of them) with the
-        variable set to that value. Returns the figure.
+        Each point is the mean over the fitting rows (a sample of 2,000, if there are more)
+        with the variable set to that value. A number gets lines with bands, and a factor
+        points with bars.
+
+        Parameters
+        ----------
+        variable : str
+            A column that the model uses.
+        which : {"prob", "gate", "expert"}
+            The probabilities of the classes, of the experts, or of the classes within each
+            expert, in a panel for each.
+        ax : matplotlib Axes, optional
+            Where to draw. ``which="expert"`` also takes one for each expert.
+        alpha : float or None
+            One minus the level of the intervals. None leaves them out.
+        limits : (float, float), optional
+            The range of a number; by default that of the data, less any far outliers.
+        atexog : dict, optional
+            Other variables to hold at given values, as in ``{"age": 40}``.
+        rug : bool
+            Mark the observed values along the axis.
         """
         from moestat._report import plots
 
-        check_choice("which", which, ["prob", "gate"])
-        table, numeric = margins.probability_curves(self._plain, variable, which)
+        found = probability_curves(self._plain, variable, which, alpha, limits, atexog)
         label = "gate probability" if which == "gate" else "class probability"
-        return plots.curves(table, numeric, label, ax)
+        return plots.curves(found, label, check_flag("rug", rug), ax)
 
     @public
     def plot_calibration(self, bins: int = 10, ax: "Axes | None" = None) -> "Figure":

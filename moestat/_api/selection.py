@@ -1,5 +1,6 @@
 """A choice of the number of experts."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -7,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from moestat._api.handle import Field, Handle, unwrap, wrap
-from moestat._report.selection import summarise_choice
+from moestat._report.selection import by_scale, summarise_choice
 from moestat._report.tables import Summary
-from moestat._selection.choose import CRITERIA, Choice
+from moestat._selection.choose import Choice
 from moestat._utils.arguments import public
 
 if TYPE_CHECKING:
@@ -65,8 +66,12 @@ class Selection(Handle[Choice], holds=Choice):
         return summarise_choice(self._plain)
 
     @public
-    def plot(self, ax: "Axes | None" = None) -> "Figure":
-        """Draw the criteria along the path, with their choices, and return the figure."""
+    def plot(self, ax: "Axes | Sequence[Axes] | None" = None) -> "Figure":
+        """Draw the criteria in their own units, with a ring on each choice.
+
+        Criteria on one scale share a panel, and the one that chose comes first. Given one
+        ``ax``, only that panel is drawn. Returns the figure.
+        """
         from moestat._report import plots
 
-        return plots.criteria(self.table[list(CRITERIA)].rename(columns=CRITERIA), ax)
+        return plots.criteria(by_scale(self._plain), ax)

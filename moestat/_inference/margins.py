@@ -1,4 +1,4 @@
-"""Marginal effects of the user's variables on the mixture's class probabilities."""
+"""Marginal effects of the user's variables on the probabilities of classes or experts."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,17 +11,19 @@ from moestat._design import columns as cols
 from moestat._design.columns import Columns
 from moestat._design.design import Values
 from moestat._design.settings import Setting
-from moestat._design.spec import Rows, Spec, expert_names, unique_names
+from moestat._design.spec import Rows, Spec, unique_names
 from moestat._design.variation import Variable, check_variable, with_values
 from moestat._fitting.fit import Fit
 from moestat._inference.intervals import wald_table
+from moestat._inference.targets import Target
 from moestat._likelihood.layout import Params
-from moestat._likelihood.predict import Probabilities, predict
 from moestat._likelihood.products import weigh
 from moestat._likelihood.walk import slices
 from moestat._utils.arguments import check_choice, listing
 from moestat._utils.errors import EffectWarning, InputError, warn
 from moestat._utils.typing import Array
+
+_CURVE_ROWS = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,16 +37,20 @@ class Effects:
 
     def frame(self, alpha: float) -> pd.DataFrame:
         effect, error = self.margeff.to_numpy().T.ravel(), self.margeff_se.to_numpy().T.ravel()
+        names, labels = self.margeff.axes
+        outer = labels.repeat(len(names))
+        levels = [outer.get_level_values(i) for i in range(outer.nlevels)]
         return pd.DataFrame(
             wald_table(effect, error, alpha),
-            index=pd.MultiIndex.from_product([self.margeff.columns, self.margeff.index]),
+            index=pd.MultiIndex.from_arrays([*levels, names.append([names] * (len(labels) - 1))]),
             columns=["dy/dx", "Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Conf. Int. Hi."],
         )
 
 
 class _Place(NamedTuple):
-    """The rows at which effects are taken, and the factors' values there."""
+    """What effects are taken on, the rows at which they are, and the factors' values there."""
 
+    target: Target
     columns: Columns
     values: Values
     weights: Array | None
@@ -77,12 +83,11 @@ def _designs(spec: Spec, values: Values, n: int, slopes: Sequence[Values]) -> It
         yield _Designs(z, x, dz, dx)
 
 
-def _totals(params: Params, designs: _Designs, weights: Array | None) -> Array:
-    layout = params.layout
-    total = np.zeros((layout.n_classes, 1 + layout.size))
+def _totals(target: Target, params: Params, designs: _Designs, weights: Array | None) -> Array:
+    total = np.zeros((len(target.labels), 1 + params.layout.size))
     z, x, dz, dx = designs
-    for rows in slices(x.shape[1], layout.n_experts * layout.n_classes**2):
-        each = Probabilities(params, z[:, rows], x[:, rows])
+    for rows in slices(x.shape[1], target.width):
+        each = target.at(params, z[:, rows], x[:, rows])
         own = None if weights is None else weights[rows]
         if dz is None or dx is None:
             total += each.class_totals(own)
@@ -97,19 +102,21 @@ def _averages(spec: Spec, params: Params, place: _Place, slopes: list[Values]) -
     It is the mean over rows, or the value at the rows' mean.
     """
     sums = [np.zeros(1)] * max(len(slopes), 1)
-    for chunk in slices(spec.n_rows, 1):
+    n = len(next(iter(place.columns.values())))
+    total = n if place.weights is None else place.weights.sum()
+    for chunk in slices(n, 1):
         own = None if place.weights is None else place.weights[chunk]
         values, cut = _cut(place.values, chunk), [_cut(each, chunk) for each in slopes]
         for i, designs in enumerate(_designs(spec, values, chunk.stop - chunk.start, cut)):
             if place.at_mean_design:
                 part = np.concatenate([weigh(a, own).sum(axis=1) for a in designs if a is not None])
             else:
-                part = _totals(params, designs, own)
-            sums[i] = sums[i] + part / spec.nobs
+                part = _totals(place.target, params, designs, own)
+            sums[i] = sums[i] + part / total
     if place.at_mean_design:
         edges = np.cumsum([len(design.names) for design in (spec.gate, spec.experts, spec.gate)])
         rows_of = (np.split(mean[:, None], edges[edges < len(mean)]) for mean in sums)
-        sums = [_totals(params, _Designs(*row), None) for row in rows_of]
+        sums = [_totals(place.target, params, _Designs(*row), None) for row in rows_of]
     return np.array(sums)
 
 
@@ -130,7 +137,7 @@ def _typical(column: pd.Series, weights: Array | None, at: str) -> float:
 
 
 def _fixed_values(
-    spec: Spec, rows: Rows, every: dict[str, Variable], at: Any, atexog: Any
+    target: Target, rows: Rows, every: dict[str, Variable], at: Any, atexog: Any
 ) -> tuple[str, dict[str, Any], str]:
     """Where to evaluate: ``at``, the variables held at one value, and that in words."""
     if isinstance(at, Mapping) and atexog is None:
@@ -138,12 +145,13 @@ def _fixed_values(
     check_choice("at", at, ["overall", "mean", "median", "zero"])
     if atexog is not None and not isinstance(atexog, Mapping):
         raise InputError(f"atexog must be a dict such as {{'age': 40}}; got {atexog!r}.")
-    given = {check_variable(spec, name): value for name, value in (atexog or {}).items()}
-    where = "averaged over the rows" if at == "overall" else f"at the {at} of each variable"
+    given = {check_variable(target.model.spec, name): v for name, v in (atexog or {}).items()}
+    units = "groups" if target.which == "gate" and rows.group_labels is not None else "rows"
+    where = f"averaged over the {units}" if at == "overall" else f"at the {at} of each variable"
     if given:
         where += ", with " + ", ".join(f"{name} = {value}" for name, value in given.items())
     typical = {
-        name: _typical(rows.columns[name], rows.weights, at)
+        name: _typical(rows.columns[name], target.weights(rows), at)
         for name, variable in every.items()
         if at != "overall" and variable.has_slope
     }
@@ -238,31 +246,39 @@ def _changes(fit: Fit, variable: Variable, place: _Place) -> tuple[list[Any], Ar
     return [label for label, _ in settings], np.array(means[1:]) - means[0]
 
 
+def _place(target: Target, columns: Columns, fixed: Mapping[str, Any], weights: Any) -> _Place:
+    spec = target.model.spec
+    held = with_values({name: columns[name] for name in spec.variables}, fixed)
+    # Terms that the target does not read stay as they are, since they may not exist elsewhere.
+    values = {n: f.values(columns) for n, f in spec.factors.items() if n not in target.spec.factors}
+    return _Place(target, held, {**values, **_values_at(target.spec, held, fixed)}, weights, False)
+
+
 def marginal_effects(
     fit: Fit,
     at: Any,
     atexog: Any,
     dummy: bool,
     variables: Sequence[str] | None,
+    which: Any = "prob",
 ) -> Effects:
     spec, rows = fit.spec, fit.model.rows("get_margeff()")
-    params = fit.record.params
-    spec.check_rowwise()
-    every = {name: Variable(spec, rows.columns, name) for name in spec.variables}
-    at, fixed, where = _fixed_values(spec, rows, every, at, atexog)
+    params, target = fit.record.params, Target.named(fit.model, which)
+    every = target.variables(rows)
+    at, fixed, where = _fixed_values(target, rows, every, at, atexog)
     wanted = (
         [variables] if isinstance(variables, str) else every if variables is None else variables
     )
-    columns = with_values({name: rows.columns[name] for name in every}, fixed)
-    place = _Place(columns, _values_at(spec, columns, fixed), rows.weights, at != "overall")
+    place = _place(target, rows.columns, fixed, target.weights(rows))
+    place, columns = place._replace(at_mean_design=at != "overall"), place.columns
 
-    absent = np.full((len(spec.classes), 1 + params.layout.size), np.nan)
+    absent = np.full((len(target.labels), 1 + params.layout.size), np.nan)
     labels: list[str] = []
     effects: list[Array] = []
     sloping: dict[int, Values] = {}  # by row of the table; they share one pass over the data
     bases, notes, cautions = [], [], []
     for name in wanted:
-        variable = every[check_variable(spec, name)]
+        variable = every[target.check_variable(name)]
         as_dummy = dummy and variable.is_dummy
         names, found = [name], [absent]
         if variable.has_slope and not as_dummy:
@@ -285,7 +301,8 @@ def marginal_effects(
         labels += names
         effects += found
     if not effects:
-        raise InputError("There are no variables to take marginal effects of.")
+        part = {"gate": " in the gate", "expert": " in the experts"}.get(target.which, "")
+        raise InputError(f"There are no variables{part} to take marginal effects of.")
 
     table = np.array(effects)
     if sloping:
@@ -301,31 +318,23 @@ def marginal_effects(
     if cautions:
         warn(" ".join(cautions), EffectWarning)
     index = pd.Index(unique_names(labels), name="variable")
-    frames = (pd.DataFrame(a, index, spec.class_index) for a in (table[..., 0], errors))
+    frames = (pd.DataFrame(a, index, target.labels) for a in (table[..., 0], errors))
+    where = {"gate": "on the gate, ", "expert": "in each expert, "}.get(target.which, "") + where
     return Effects(next(frames), next(frames), where, notes + cautions)
 
 
-def probability_curves(fit: Fit, name: str, which: str) -> tuple[pd.DataFrame, bool]:
-    """Mean probabilities with one variable set to each of its values; is it numeric?"""
-    spec, rows = fit.spec, fit.model.rows("plot_probabilities()")
-    params = fit.record.params
-    spec.check_rowwise()
-    variable = Variable(spec, rows.columns, check_variable(spec, name))
-    numeric = variable.has_range and not variable.is_dummy
-    if numeric:
-        grid = np.linspace(rows.columns[name].min(), rows.columns[name].max(), 80)
-        settings = [Setting(value, pd.Series([value])) for value in grid]
-    else:
-        settings = variable.settings()
-    some = np.random.default_rng(0).choice(spec.n_rows, min(spec.n_rows, 2000), replace=False)
-    columns = cols.take(rows.columns, some)
-    weights = None if rows.weights is None else rows.weights[some]
-    values: Values = spec.values(columns)
-    means = []
-    for _, value in settings:
-        designs = spec.whitened(variable.set_to(value, columns, values), len(some))
-        each = predict(params, *designs, "gate" if which == "gate" else "classes")
-        means.append(np.average(each, axis=1, weights=weights))
-    labels = expert_names(fit.n_experts) if which == "gate" else spec.class_index
-    index = pd.Index([label for label, _ in settings], name=name, tupleize_cols=False)
-    return pd.DataFrame(means, index, labels), numeric
+def mean_probabilities(
+    fit: Fit, target: Target, variable: Variable, settings: list[Setting], atexog: Any
+) -> tuple[Array, Array]:
+    """The mean over rows with the variable at each setting, and its error: (settings, labels)."""
+    rows = fit.model.rows("plot_probabilities()")
+    fixed = _fixed_values(target, rows, {}, "overall", atexog)[1]
+    n, weights = fit.spec.n_rows, target.weights(rows)
+    some = np.sort(np.random.default_rng(0).choice(n, min(n, _CURVE_ROWS), replace=False))
+    own = None if weights is None else weights[some]
+    place = _place(target, cols.take(rows.columns, some), fixed, own)
+    values = (variable.set_to(value, place.columns, place.values) for _, value in settings)
+    table = np.concatenate(
+        [_averages(fit.spec, fit.record.params, place._replace(values=v), []) for v in values]
+    )
+    return table[..., 0], fit.record.covariance.errors(table[..., 1:])

@@ -11,9 +11,10 @@ from moestat._design.new_data import NewRows, read_rows, read_sample, read_table
 from moestat._design.spec import expert_names, label_index
 from moestat._fitting.fit import Fit
 from moestat._inference.intervals import probability_interval
+from moestat._inference.targets import Target
 from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import unit_posteriors
-from moestat._likelihood.predict import Probabilities, predict
+from moestat._likelihood.predict import GateProbabilities, predict
 from moestat._likelihood.sample import Sample
 from moestat._likelihood.walk import slices
 from moestat._utils.arguments import check_choice
@@ -79,7 +80,7 @@ def predict_rows(
     which = _check_which(which, endog, groups)
     if which == "posterior":
         return _posterior(model, params, exog, exog_gate, endog, groups)
-    spec, layout, new = model.spec, model.layout, _rows_to_predict(model, exog, exog_gate, which)
+    spec, new = model.spec, _rows_to_predict(model, exog, exog_gate, which)
     kind = {"gate": "gate", "expert": "experts"}.get(which, "classes")
     values = predict(params, new.z, new.x, kind)
     if which == "gate":
@@ -89,10 +90,7 @@ def predict_rows(
         codes[new.complete] = values.argmax(axis=0)
         labels = pd.Categorical.from_codes(codes, label_index(spec.classes))
         return pd.Series(labels, new.index, name=spec.response_name)
-    columns = spec.class_index
-    if which == "expert":
-        names = pd.Index(expert_names(layout.n_experts), name="expert")
-        columns = pd.MultiIndex.from_product([names, columns])
+    columns = Target(model, which).labels
     flat = values.reshape(len(columns), -1)
     return pd.DataFrame(new.spread(flat), new.index, columns, copy=False)
 
@@ -135,9 +133,9 @@ def share_table(fit: Fit, alpha: float) -> pd.DataFrame:
     """The shares, with the errors of the mean gate probabilities at fixed covariates."""
     sample, layout = fit.model.rows("shares_conf_int()").sample, fit.model.layout
     gradients = np.zeros((layout.n_experts, layout.size))
-    for block in sample.blocks(layout.n_experts**2):
-        each = Probabilities(fit.record.params, block.z, block.x)
-        gradients[:, : layout.gate.size] += each.gate_jacobian_total(block.unit_weights)
+    for block in sample.blocks(layout.n_experts * layout.n_logits):
+        each = GateProbabilities(fit.record.params, block.z, block.x[:, : block.z.shape[1]])
+        gradients += each.class_totals(block.unit_weights)[:, 1:]
     shares = fit.record.tally.shares
     errors = fit.record.covariance.errors(gradients / sample.unit_total)
     low, high = probability_interval(shares, errors, alpha)
@@ -151,13 +149,13 @@ class Predicted:
     se: pd.DataFrame
 
 
-def get_prediction(fit: Fit, exog: Any, exog_gate: Any) -> Predicted:
-    spec, layout, covariance = fit.spec, fit.model.layout, fit.record.covariance
-    new = _rows_to_predict(fit.model, exog, exog_gate)
-    values, errors = np.empty((2, layout.n_classes, new.x.shape[1]))
-    for rows in slices(new.x.shape[1], layout.size):
-        each = Probabilities(fit.record.params, new.z[:, rows], new.x[:, rows])
+def get_prediction(fit: Fit, exog: Any, exog_gate: Any, which: Any = "prob") -> Predicted:
+    target, covariance = Target.named(fit.model, which), fit.record.covariance
+    new = _rows_to_predict(fit.model, exog, exog_gate, target.which)
+    values, errors = np.empty((2, len(target.labels), new.x.shape[1]))
+    for rows in slices(new.x.shape[1], max(fit.model.layout.size, target.width)):
+        each = target.at(fit.record.params, new.z[:, rows], new.x[:, rows])
         values[:, rows] = each.classes
         errors[:, rows] = covariance.errors(each.class_jacobians().swapaxes(1, 2))
-    frames = (pd.DataFrame(new.spread(a), new.index, spec.class_index) for a in (values, errors))
+    frames = (pd.DataFrame(new.spread(a), new.index, target.labels) for a in (values, errors))
     return Predicted(*frames)

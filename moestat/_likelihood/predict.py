@@ -89,29 +89,85 @@ class Probabilities:
         jacobian = self._summed(self._classes_by_logits, self.z, self.x, weights)
         return np.column_stack([weigh(self.classes, weights).sum(axis=1), jacobian])
 
-    def slope_totals(self, dz: Array, dx: Array, weights: Array | None) -> Array:
-        """As `class_totals`, for the slope of ``classes`` as the rows move by (dz, dx)."""
+    def _moves(self, dz: Array, dx: Array) -> tuple[Array, Array]:
+        """The slopes of the logs of ``gate`` and of ``experts``."""
         in_gate = self._gate_logits(dz)
         in_gate -= (self.gate * in_gate).sum(axis=0)
         in_experts = self._expert_logits(dx)
         in_experts -= (self.experts * in_experts).sum(axis=1, keepdims=True)
-        slopes = self.joint * (in_gate[:, None] + in_experts)
+        return in_gate, in_experts
 
-        # The parameters act through the joint probabilities, the means just taken off,
-        # and the logits' own slopes.
+    def _slopes(self, in_gate: Array, in_experts: Array) -> tuple[Array, tuple[Array, Array]]:
+        """The slopes of ``classes``, and their derivative by the logits' levels."""
+        slopes = self.joint * (in_gate[:, None] + in_experts)
+        # The levels act through the joint probabilities, and the means that `_moves` took off.
         by_gate, by_experts = self._by_logits(slopes)
         by_gate -= self.classes[:, None] * (self.gate * in_gate)[1:]
         moved = (self.experts * in_experts)[:, 1:]
         by_experts -= self.joint.swapaxes(0, 1)[:, :, None] * moved
-        jacobian = self._summed((by_gate, by_experts), self.z, self.x, weights)
-        jacobian += self._summed(self._classes_by_logits, dz, dx, weights)
-        return np.column_stack([weigh(slopes.sum(axis=0), weights).sum(axis=1), jacobian])
+        return slopes.sum(axis=0), (by_gate, by_experts)
 
-    def gate_jacobian_total(self, weights: Array | None) -> Array:
-        """The weighted sum over rows of the derivative of ``gate``: (K, gate parameters)."""
-        count = len(self.gate)
-        by_logits = self.gate[:, None] * (np.eye(count)[:, 1:, None] - self.gate[1:])
-        return (by_logits @ weigh(self.z, weights).T).reshape(count, -1)
+    def slope_totals(self, dz: Array, dx: Array, weights: Array | None) -> Array:
+        """As `class_totals`, for the slope of ``classes`` as the rows move by (dz, dx)."""
+        slopes, by_logits = self._slopes(*self._moves(dz, dx))
+        jacobian = self._summed(by_logits, self.z, self.x, weights)
+        jacobian += self._summed(self._classes_by_logits, dz, dx, weights)
+        return np.column_stack([weigh(slopes, weights).sum(axis=1), jacobian])
+
+
+def _by_own_logits(probabilities: Array, values: Array) -> Array:
+    """The derivative (..., M, M-1, n) of a multiple of one softmax (..., M, n) by its logits."""
+    identity = np.eye(probabilities.shape[-2])[:, 1:, None]
+    return values[..., None, :] * (identity - probabilities[..., None, 1:, :])
+
+
+def _softmax_slopes(probabilities: Array, moves: Array) -> tuple[Array, Array]:
+    slopes = probabilities * moves
+    through_mean = probabilities[..., None, :] * slopes[..., None, 1:, :]
+    return slopes, _by_own_logits(probabilities, slopes) - through_mean
+
+
+class GateProbabilities(Probabilities):
+    """The gate alone, whose ``classes`` are the experts. ``x`` plays no part."""
+
+    @cached_property
+    def classes(self) -> Array:
+        return self.gate
+
+    def _paired(self, by_gate: Array) -> tuple[Array, Array]:
+        count, n = self.gate.shape
+        return by_gate, np.zeros((count, count, self._expert.n_slots(self.x) - 1, n))
+
+    @cached_property
+    def _classes_by_logits(self) -> tuple[Array, Array]:
+        return self._paired(_by_own_logits(self.gate, self.gate))
+
+    def _slopes(self, in_gate: Array, in_experts: Array) -> tuple[Array, tuple[Array, Array]]:
+        slopes, by_gate = _softmax_slopes(self.gate, in_gate)
+        return slopes, self._paired(by_gate)
+
+
+class ExpertProbabilities(Probabilities):
+    """Each expert alone: ``classes`` is (K * M, n), expert by expert. ``z`` plays no part."""
+
+    @cached_property
+    def classes(self) -> Array:
+        return self.experts.reshape(-1, self.x.shape[1])
+
+    def _paired(self, by_own: Array) -> tuple[Array, Array]:
+        count, n_classes, free, n = by_own.shape
+        by_experts = np.zeros((count, n_classes, count, free, n))
+        by_experts[np.arange(count), :, np.arange(count)] = by_own
+        rows = count * n_classes
+        return np.zeros((rows, count - 1, n)), by_experts.reshape(rows, count, free, n)
+
+    @cached_property
+    def _classes_by_logits(self) -> tuple[Array, Array]:
+        return self._paired(_by_own_logits(self.experts, self.experts))
+
+    def _slopes(self, in_gate: Array, in_experts: Array) -> tuple[Array, tuple[Array, Array]]:
+        slopes, by_own = _softmax_slopes(self.experts, in_experts)
+        return slopes.reshape(self.classes.shape), self._paired(by_own)
 
 
 def predict(params: Params, z: Array, x: Array, which: str = "classes") -> Array:

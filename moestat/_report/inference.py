@@ -10,6 +10,7 @@ from moestat._report.tables import (
     Summary,
     estimate_header,
     estimate_rows,
+    headings,
     in_sections,
     labelled,
     limit_names,
@@ -19,7 +20,7 @@ from moestat._report.tables import (
 def summarise_effects(effects: Effects, alpha: float) -> Summary:
     names, classes = effects.margeff.axes
     lines = estimate_rows(list(names) * len(classes), effects.frame(alpha).to_numpy())
-    rows = in_sections([f"{classes.name} = {label}" for label in classes for _ in names], lines)
+    rows = in_sections([text for text in headings(classes) for _ in names], lines)
     table = Table(f"Marginal effects {effects.where}", estimate_header("dy/dx", alpha), rows)
     return Summary([table], effects.notes)
 

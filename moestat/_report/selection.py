@@ -72,3 +72,11 @@ def summarise_choice(choice: Choice) -> Summary:
     return Summary(
         [Table(title, header, rows)], notes + _cluster_note(choice.fit) + _top_note(choice)
     )
+
+
+def by_scale(choice: Choice) -> list[pd.DataFrame]:
+    """The criteria in tables that can share an axis, that of the one that chose first."""
+    apart = ("icl", "dsc", "dsc_scaled")
+    scales = [[name for name in CRITERIA if name not in apart], *([name] for name in apart)]
+    scales.sort(key=lambda names: choice.criterion not in names)
+    return [choice.table.filter(names).rename(columns=CRITERIA) for names in scales]

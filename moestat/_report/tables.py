@@ -3,9 +3,11 @@
 from collections.abc import Iterable, Sequence
 from itertools import groupby
 
+import pandas as pd
 from statsmodels.iolib.summary import Summary as StatsmodelsSummary
 from statsmodels.iolib.table import SimpleTable
 
+from moestat._design.spec import expert_names
 from moestat._report.formats import latex, markup, text
 from moestat._report.formats.grid import Row, Table
 from moestat._report.numbers import column, decimals_for_estimates
@@ -72,6 +74,15 @@ def estimate_header(first: str, alpha: float) -> list[str]:
 
 def labelled(labels: Iterable[str], *columns: Iterable[str]) -> list[Row]:
     return list(zip(labels, *columns, strict=True))
+
+
+def headings(labels: pd.Index) -> list[str]:
+    """Experts, classes or pairs of them, as in ``expert1: party = Dem``."""
+    if labels.nlevels > 1:
+        return [f"{expert}: {labels.names[1]} = {label}" for expert, label in labels]
+    if labels.name == "expert" and list(labels) == expert_names(len(labels)):
+        return list(labels)
+    return [f"{labels.name} = {label}" for label in labels]
 
 
 def in_sections(headings: Iterable[str], rows: Iterable[Row]) -> list[Row]:

@@ -68,3 +68,11 @@ class Tree:
         matrix = atoms.dissimilarities(*self.level(n_experts))
         names = expert_names(len(matrix))
         return pd.DataFrame(matrix, index=names, columns=names)
+
+
+def cluster_names(linkage: Array) -> list[str]:
+    """The experts' numbers, and then what each merge holds, as in ``1+3``."""
+    members = [[k + 1] for k in range(len(linkage) + 1)]
+    for first, second in linkage[:, :2].astype(int):
+        members.append(sorted(members[first] + members[second]))
+    return ["+".join(map(str, each)) for each in members]

@@ -1,0 +1,139 @@
+"""Plots of estimates with their intervals."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.transforms import ScaledTranslation
+
+from moestat._design.spec import expert_names
+from moestat._inference.curves import Curves
+from moestat._report.plots.canvas import (
+    BESIDE,
+    LINE_STYLES,
+    MARKERS,
+    add_legend,
+    finish,
+    literal,
+    one_axes,
+    panels,
+    style,
+)
+from moestat._utils.typing import Array
+
+_RUG_MARKS = 500
+
+
+def _dodge(i: int, count: int) -> float:
+    """How far to shift the i-th of ``count`` marks that share a place."""
+    return (i - (count - 1) / 2) * min(0.7 / count, 0.2)
+
+
+def _rug(ax: Axes, observed: Array, low: float, high: float) -> None:
+    inside = np.sort(observed[(low <= observed) & (observed <= high)])
+    marks = np.unique(inside[:: len(inside) // _RUG_MARKS + 1])
+    shade = 0.25 if len(marks) > 50 else 0.7
+    ax.vlines(marks, 0, 0.03, "k", alpha=shade, linewidth=0.8, transform=ax.get_xaxis_transform())
+
+
+def _draw_curves(
+    ax: Axes, found: Curves, looks: dict[int, dict[str, Any]], rug: bool
+) -> list[Line2D]:
+    """Draw the columns that ``looks`` has a style for."""
+    index, lines = found.mean.index, []
+    for i, (j, look) in enumerate(looks.items()):
+        limits = None if found.limits is None else [each[:, j] for each in found.limits]
+        if found.observed is None:
+            across, colour = np.arange(len(index)), look["color"]
+            inches = _dodge(i, len(looks)) * min(ax.bbox.width / ax.figure.dpi / len(index), 0.7)
+            aside = ax.transData + ScaledTranslation(inches, 0, ax.figure.dpi_scale_trans)
+            marker = MARKERS[LINE_STYLES.index(look["linestyle"])]
+            heights = found.mean.iloc[:, j].to_numpy()
+            lines += ax.plot(across, heights, marker, color=colour, transform=aside)
+            if limits:
+                ax.vlines(across, limits[0], limits[1], colour).set_transform(aside)
+        else:
+            lines += ax.plot(index.to_numpy(), found.mean.iloc[:, j].to_numpy(), **look)
+            if limits:
+                ax.fill_between(index, limits[0], limits[1], color=look["color"], alpha=0.15, lw=0)
+    if found.observed is None:
+        labels = [str(label) for label in index]
+        slant = {"rotation": 30, "ha": "right"} if sum(map(len, labels)) > 40 else {}
+        ax.set_xticks(range(len(index)), labels, **literal() | slant)
+        ax.set_xlim(-0.5, len(index) - 0.5)
+    elif rug:
+        _rug(ax, found.observed, index[0], index[-1])
+    ax.set_ylim(-0.05, 1.02)
+    return lines
+
+
+def curves(found: Curves, ylabel: str, rug: bool, ax: Any) -> Figure:
+    """A line with a band, or points with bars, for each column; a panel for each expert."""
+    labels, xlabel = found.mean.columns, str(found.mean.index.name)
+    title = str(labels.names[-1])
+    if labels.nlevels == 1:
+        ax = one_axes(ax)
+        lines = _draw_curves(ax, found, {j: style(j) for j in range(len(labels))}, rug)
+        return finish(ax, xlabel, ylabel, list(zip(lines, map(str, labels), strict=True)), title)
+
+    experts, classes = labels.unique(0), labels.unique(1)
+    places = np.arange(len(labels)).reshape(len(experts), -1)
+    if isinstance(ax, Axes):
+        looks = {
+            int(j): {"color": f"C{m}", "linestyle": LINE_STYLES[k % len(LINE_STYLES)]}
+            for (k, m), j in np.ndenumerate(places)
+        }
+        names = [f"{expert}: {label}" for expert, label in labels]
+        lines = _draw_curves(ax, found, looks, rug)
+        return finish(ax, xlabel, ylabel, list(zip(lines, names, strict=True)), title)
+    axes = panels(ax, len(experts), 2 if len(experts) == 4 else 3, (3.2, 3.0), sharey=True)
+    for each, expert, own in zip(axes, experts, places, strict=True):
+        lines = _draw_curves(each, found, {j: style(m) for m, j in enumerate(own)}, rug)
+        each.set_title(expert, fontsize="medium")
+        place = each.get_subplotspec()
+        figure = finish(each, xlabel, ylabel if not place or place.is_first_col() else "")
+    entries = list(zip(lines, map(str, classes), strict=True))
+    holder = max(axes, key=lambda each: (round(each.get_position().x1, 3), each.get_position().y1))
+    add_legend(holder, entries, title, **(BESIDE if ax is None else {}))
+    return figure
+
+
+def coefficients(table: pd.DataFrame, xlabel: str, ax: Axes | None) -> Figure:
+    """A row per coefficient, under its section's heading, and a mark with a bar per expert.
+
+    ``table`` has the columns ``row`` (a number), ``section``, ``label``, ``expert`` (from 0, or -1
+    if shared), ``coef``, ``ci_lower`` and ``ci_upper``.
+    """
+    names, heights, above = [], {}, ""
+    for row, section, label in table[["row", "section", "label"]].drop_duplicates().to_numpy():
+        names += [section] * (section != above)
+        heights[row], above = len(names), section
+        names.append(label)
+    count = table["expert"].max() + 1
+    if ax is None:
+        width = 3.6 + 0.08 * max(map(len, names))
+        (ax,) = panels(None, 1, 1, (width, 0.6 + len(names) * (0.14 + 0.06 * count)))
+    ax, legend = one_axes(ax), []
+    ax.axvline(0, color="0.5", linewidth=0.8)
+    for k, part in table.groupby("expert"):
+        up = part["row"].map(heights).to_numpy(dtype=float)
+        name, colour, marker = "shared", "k", "o"
+        if k >= 0:
+            name, colour, marker = expert_names(count)[k], f"C{k}", MARKERS[k % len(MARKERS)]
+            up = up + _dodge(k, count)
+        (dots,) = ax.plot(part["coef"].to_numpy(), up, marker, color=colour, markersize=4.5)
+        ax.hlines(up, part["ci_lower"], part["ci_upper"], colour)
+        legend.append((dots, name))
+    ax.set_yticks(range(len(names)), names, **literal())
+    ax.tick_params(axis="y", length=0)
+    for i, text in enumerate(ax.get_yticklabels()):
+        if i not in heights.values():
+            text.set_fontweight("bold")
+        elif i % 2:
+            ax.axhspan(i - 0.5, i + 0.5, color="0.95", linewidth=0, zorder=0)
+    ax.set_ylim(len(names) - 0.5, -0.5)
+    add_legend(ax, legend, **BESIDE)
+    return finish(ax, xlabel, "")

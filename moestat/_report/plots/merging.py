@@ -1,0 +1,142 @@
+"""Plots of merges, and of the criteria along them."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import Bbox
+
+from moestat._design.spec import expert_names
+from moestat._measure.atoms import Merge, linkage
+from moestat._report.plots.canvas import (
+    MARKERS,
+    finish,
+    one_axes,
+    panels,
+)
+from moestat._selection.tree import cluster_names
+from moestat._utils.arguments import check_choice
+from moestat._utils.typing import Array
+
+
+def dendrogram(merges: Array, ax: Axes | None) -> Figure:
+    from scipy.cluster import hierarchy
+
+    ax, names = one_axes(ax), expert_names(len(merges) + 1)
+    if len(merges):
+        tree = hierarchy.dendrogram(merges, labels=names, no_plot=True)
+        for across, up in zip(tree["icoord"], tree["dcoord"], strict=True):
+            ax.plot(across, up, color="C0")
+        names = tree["ivl"]
+    ax.set_xticks(5 + 10 * np.arange(len(names)), [name.removeprefix("expert") for name in names])
+    ax.set_xlim(0, 10 * len(names))
+    ax.set_ylim(bottom=0)
+    return finish(ax, "expert", "height")
+
+
+def _name_points(ax: Axes, points: Array, names: list[str], radii: Array) -> None:
+    """Write each name beside its marker, on the first side where it is clear of the others."""
+    ax.figure.figure.draw_without_rendering()
+    centres = ax.transData.transform(points) * 72 / ax.figure.dpi
+    taken = [
+        Bbox([centre - 0.8 * radius, centre + 0.8 * radius])
+        for centre, radius in zip(centres, radii, strict=True)
+    ]
+    frame = Bbox(ax.bbox.get_points() * 72 / ax.figure.dpi)
+    turns = np.array([2, 6, 0, 4, 1, 3, 5, 7]) * np.pi / 4
+    sides = np.column_stack([np.cos(turns), np.sin(turns)])
+    for point, centre, name, radius in zip(points, centres, names, radii, strict=True):
+        half = np.array([3.0 * len(name) + 1, 5.5])
+        offsets = [side * (half + radius + extra) for extra in (1, 12, 24) for side in sides]
+        boxes = [Bbox([centre + offset - half, centre + offset + half]) for offset in offsets]
+        clashes = [
+            box.count_overlaps(taken) + 4 - frame.count_contains(box.corners()) for box in boxes
+        ]
+        best = int(np.argmin(clashes))
+        taken.append(boxes[best])
+        leader = {"arrowstyle": "-", "color": "0.5", "linewidth": 0.5, "shrinkA": 0}
+        ax.annotate(
+            name,
+            tuple(point),
+            tuple(offsets[best]),
+            textcoords="offset points",
+            ha="center",
+            va="center",
+            fontsize="small",
+            arrowprops=leader if best >= len(sides) else None,
+            zorder=5,
+        )
+
+
+def merge_path(
+    levels: list[pd.DataFrame],
+    merges: list[Merge],
+    spread: pd.DataFrame,
+    truth: pd.DataFrame | None,
+    x: str | None,
+    y: str | None,
+    ax: Axes | None,
+) -> Figure:
+    """``spread`` holds the top atoms in the coordinates that choose the default axes."""
+    names = spread.columns.to_list()
+    widest = [*spread.iloc[:, 1:].var(ddof=0).sort_values(ascending=False).index, "weight"]
+    x = check_choice("x", x or next(name for name in widest if name != y), names)
+    y = check_choice("y", y or next(name for name in widest if name != x), names)
+    place = [names.index(x), names.index(y)]
+    ax = one_axes(ax)
+    count, tree = len(levels[0]), linkage(merges)
+    made = [level.iloc[[merge.i]] for level, merge in zip(levels[1:], merges, strict=True)]
+    atoms = pd.concat([levels[0], *made])
+    points, areas = atoms.to_numpy()[:, place], 40 + 400 * atoms["weight"].to_numpy()
+    radii, (across, up) = np.sqrt(areas) / 2, points.T
+    ax.scatter(across[:count], up[:count], areas[:count], color="C0", alpha=0.55, zorder=3)
+    ax.scatter(across[count:], up[count:], areas[count:], facecolor="none", edgecolor="C1")
+    for new, pair in enumerate(tree[:, :2].astype(int), count):
+        for old in pair:
+            arrow = {"arrowstyle": "->", "color": "C1", "shrinkB": radii[new]}
+            ax.annotate("", tuple(points[new]), tuple(points[old]), arrowprops=arrow, zorder=1)
+    dot = partial(Line2D, [], [], marker="o", linestyle="")
+    legend: list[tuple[Artist, str]] = [(dot(color="C0", alpha=0.55), "fitted expert")]
+    legend += [(dot(color="C1", fillstyle="none"), "merged")] * bool(merges)
+    if truth is not None:
+        stars = ax.scatter(truth[x], truth[y], s=45, marker="x", color="k", zorder=4)
+        legend.append((stars, "truth"))
+    ax.margins(0.15)
+    figure = finish(ax, x, y, legend, "area: weight")
+    labels = cluster_names(tree)
+    _name_points(ax, points, [*labels[:-1], "all" if count > 2 else labels[-1]], radii)
+    return figure
+
+
+def _draw_criteria(ax: Axes, table: pd.DataFrame, first: int) -> list[tuple[Any, str]]:
+    legend = []
+    for i, (name, values) in enumerate(table.items(), first):
+        values, colour = values.dropna(), f"C{i}"
+        (line,) = ax.plot(values, marker=MARKERS[i], markersize=4, color=colour)
+        ax.plot(values.idxmin(), values.min(), "o", color=colour, markersize=12, fillstyle="none")
+        legend.append((line, f"{name}: {values.idxmin()}"))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.ticklabel_format(axis="y", useOffset=False)
+    ax.margins(y=0.08)
+    return legend
+
+
+def criteria(scales: Sequence[pd.DataFrame], ax: Any) -> Figure:
+    """A panel for each table of criteria that share a scale; on one axes, the first alone."""
+    scales = [table.dropna(axis=1, how="all") for table in scales]
+    scales = [table for table in scales if table.size]
+    axes = [ax] if isinstance(ax, Axes) else panels(ax, len(scales), 2, (3.4, 2.7))
+    first = 0
+    for each, table in zip(axes, scales, strict=False):
+        legend = _draw_criteria(each, table, first)
+        first += table.shape[1]
+        name = "criterion" if table.shape[1] > 1 else table.columns[0]
+        figure = finish(each, "number of experts", f"{name} (lowest is best)", legend, "choice")
+    return figure
