@@ -214,12 +214,12 @@ class Estimates(Handle[Fit], LikelihoodModelResults):
     @property
     def df_model(self) -> int:
         """The number of parameters beyond the null model's intercepts."""
-        return self._plain.n_params - len(self._plain.spec.free_classes)
+        return self.model.df_model
 
     @property
     def df_resid(self) -> float:
         """The observations less the parameters."""
-        return self.nobs - self._plain.n_params
+        return self.model.df_resid
 
     @property
     def llf(self) -> float:

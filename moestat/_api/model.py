@@ -196,6 +196,17 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
         return int(nobs) if nobs.is_integer() else nobs
 
     @property
+    def df_model(self) -> int:
+        """The number of parameters beyond the null model's intercepts."""
+        return self._plain.df_model
+
+    @property
+    def df_resid(self) -> float:
+        """The observations less the parameters."""
+        degrees = self._plain.df_resid
+        return int(degrees) if degrees.is_integer() else degrees
+
+    @property
     def param_names(self) -> list[str]:
         """The parameters' names: the gate's by expert, then each expert's by class."""
         return list(self.data.param_names)
@@ -319,6 +330,11 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
         callback: Callable[[Array], object] | None = None,
         disp: bool | None = None,
         n_jobs: int | None = None,
+        warn_convergence: bool = True,
+        full_output: bool = True,
+        skip_hessian: bool = False,
+        retall: bool = False,
+        fargs: tuple[()] = (),
     ) -> SGMLMoEResults:
         """Maximise the likelihood.
 
@@ -355,6 +371,11 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
             shows during long work on a terminal or in a notebook.
         n_jobs : int, optional
             joblib workers for the starts. The result is the same for any number.
+        warn_convergence : bool
+            False silences the warning that ``maxiter`` was reached.
+        full_output, skip_hessian, retall, fargs
+            Accepted for statsmodels' sake, and without effect. Errors and `mle_retvals`
+            are always there, and ``callback`` sees each step.
 
         Returns
         -------
@@ -370,6 +391,9 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
         to_user = self._plain.coordinates.to_user
         on_step = None if callback is None else lambda theta: callback(to_user(theta))
 
+        warn_convergence = check_flag("warn_convergence", warn_convergence)
+        if not isinstance(fargs, tuple | list) or fargs:
+            raise InputError("fargs must be empty: the likelihood takes no further arguments.")
         if start_params is not None and n_starts not in (None, 1):
             raise InputError("start_params makes one run, so it cannot go with n_starts.")
         if isinstance(start_params, str):
@@ -377,7 +401,7 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
 
         fit = fit_model(self._plain, task, plain_or_same(start_params), on_step, mapper)
         record = fit.record
-        warn_about(fit)
+        warn_about(fit, warn_convergence)
         if disp:
             outcome = "Converged" if record.converged else "Stopped without converging"
             steps, llf = len(record.history) - 1, record.tally.llf

@@ -58,6 +58,14 @@ class Model:
     def coordinates(self) -> Coordinates:
         return Coordinates(self.layout, self.spec.reference)
 
+    @property
+    def df_model(self) -> int:
+        return self.layout.size - len(self.spec.free_classes)
+
+    @property
+    def df_resid(self) -> float:
+        return self.spec.nobs - self.layout.size
+
     @cached_property
     def param_names(self) -> list[str]:
         return self.spec.param_names(self.n_experts)

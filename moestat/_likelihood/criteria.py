@@ -9,9 +9,20 @@ from moestat._likelihood.products import weigh
 from moestat._utils.typing import Array
 
 
-def information_criteria(tally: Tally, n_params: int, n: float) -> dict[str, float]:
+def information_criteria(tally: Tally, n_params: float, n: float) -> dict[str, float]:
     bic = float(-2 * tally.llf + n_params * np.log(n))
     return {"aic": -2 * tally.llf + 2 * n_params, "bic": bic, "icl": bic + 2 * tally.entropy}
+
+
+def takeuchi(llf: float, ratios: Array) -> float:
+    """``ratios`` are the eigenvalues of the scores' variance over the information."""
+    return float(-2 * llf + 2 * ratios.sum())
+
+
+def generalised_bic(bic: float, ratios: Array) -> tuple[float, float]:
+    """Lv and Liu's GBIC and GBIC_p, which a singular variance leaves undefined."""
+    gbic = bic - np.log(ratios).sum() if ratios.min() > 1e-12 * ratios.max() else np.nan
+    return float(gbic), float(gbic + ratios.sum())
 
 
 def null_loglike(class_totals: Array) -> float:

@@ -123,7 +123,7 @@ def _failures(fit: FitRecord) -> list[str]:
     )
 
 
-def warn_about(fitted: Fit) -> None:
+def warn_about(fitted: Fit, convergence: bool = True) -> None:
     """At most one warning about the model, and one each about convergence and starts."""
     fit = fitted.record
     if problems := _problems(fitted):
@@ -131,7 +131,7 @@ def warn_about(fitted: Fit) -> None:
         if fit.diagnosis.separation:
             category = UnboundedWarning if _is_unbounded(fit) else SeparationWarning
         warn(" ".join(problems), category)
-    for note in _unconverged(fit):
+    for note in _unconverged(fit) if convergence else []:
         warn(note, ConvergenceWarning)
     for note in _failures(fit):
         warn(note, FailedRunWarning)
