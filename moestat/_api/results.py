@@ -11,6 +11,7 @@ import pandas as pd
 from moestat._api.bootstrap import BootstrapResults, LikelihoodRatioTest
 from moestat._api.dendrogram import Dendrogram
 from moestat._api.estimates import Estimates
+from moestat._api.goodness import Goodness
 from moestat._api.handle import load, wrap_as
 from moestat._api.margins import MarginalEffects
 from moestat._api.measure import MixingMeasure
@@ -40,7 +41,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class SGMLMoEResults(Estimates, holds=Fit):
+class SGMLMoEResults(Goodness, Estimates, holds=Fit):
     """A fitted mixture of experts, as `SGMLMoE.fit` returns it."""
 
     def __init__(self) -> None:
@@ -75,6 +76,8 @@ class SGMLMoEResults(Estimates, holds=Fit):
         exog_gate: Any = None,
         endog: Any = None,
         groups: Any = None,
+        transform: bool = True,
+        linear: bool | None = None,
     ) -> Any:
         """Predict for new rows, or for the fitting rows.
 
@@ -86,11 +89,16 @@ class SGMLMoEResults(Estimates, holds=Fit):
             ``"prob"``: each class's probability. ``"label"``: the likeliest class.
             ``"gate"``: each expert's probability. ``"expert"``: the class probabilities
             within each expert. ``"posterior"``: each expert's probability given the
-            response too, which the new rows must then hold.
+            response too, which the new rows must then hold. ``"linear"``: each class's
+            log odds against the reference class. ``"var"``: ``p (1 - p)`` for each class.
         exog_gate : array_like, optional
             The gate's new rows, for a model made from arrays with ``exog_gate``.
         endog, groups : array_like, optional
             For ``"posterior"``: the responses and groups, if ``exog`` does not hold them.
+        transform : bool
+            False takes ``exog`` and ``exog_gate`` as a formula's design matrices.
+        linear : bool, optional
+            statsmodels' older spelling of ``which="linear"``.
 
         Returns
         -------
@@ -99,7 +107,7 @@ class SGMLMoEResults(Estimates, holds=Fit):
         """
         fit = self._plain
         return prediction.predict_rows(
-            fit.model, fit.record.params, exog, which, exog_gate, endog, groups
+            fit.model, fit.record.params, exog, which, exog_gate, endog, groups, transform, linear
         )
 
     @public

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from moestat._design.built_rows import read_built_rows
 from moestat._design.model import Model
 from moestat._design.new_data import NewRows, read_rows, read_sample, read_table
 from moestat._design.spec import expert_names, label_index
@@ -17,11 +18,11 @@ from moestat._likelihood.passes import unit_posteriors
 from moestat._likelihood.predict import GateProbabilities, predict
 from moestat._likelihood.sample import Sample
 from moestat._likelihood.walk import slices
-from moestat._utils.arguments import check_choice
+from moestat._utils.arguments import check_choice, check_flag
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array
 
-WHICH = ("prob", "label", "gate", "expert", "posterior")
+WHICH = ("prob", "label", "gate", "expert", "posterior", "linear", "var")
 
 
 def _check_which(which: Any, endog: Any, groups: Any) -> str:
@@ -76,12 +77,21 @@ def predict_rows(
     exog_gate: Any = None,
     endog: Any = None,
     groups: Any = None,
+    transform: bool = True,
+    linear: bool | None = None,
 ) -> pd.DataFrame | pd.Series:
-    which = _check_which(which, endog, groups)
-    if which == "posterior":
+    spec, which = model.spec, _check_which(which, endog, groups)
+    if linear is not None and check_flag("linear", linear):
+        if which not in ("prob", "linear"):
+            raise InputError(f"linear=True means which='linear', so it cannot go with {which!r}.")
+        which = "linear"
+    if not check_flag("transform", transform) and spec.arrays is None and exog is not None:
+        new = read_built_rows(model, params, exog, exog_gate, which)
+    elif which == "posterior":
         return _posterior(model, params, exog, exog_gate, endog, groups)
-    spec, new = model.spec, _rows_to_predict(model, exog, exog_gate, which)
-    kind = {"gate": "gate", "expert": "experts"}.get(which, "classes")
+    else:
+        new = _rows_to_predict(model, exog, exog_gate, which)
+    kind = {"gate": "gate", "expert": "experts", "linear": "log_classes"}.get(which, "classes")
     values = predict(params, new.z, new.x, kind)
     if which == "gate":
         return _expert_frame(new.spread(values), new.index)
@@ -90,7 +100,12 @@ def predict_rows(
         codes[new.complete] = values.argmax(axis=0)
         labels = pd.Categorical.from_codes(codes, label_index(spec.classes))
         return pd.Series(labels, new.index, name=spec.response_name)
-    columns = Target(model, which).labels
+    if which == "linear":
+        base = values[spec.reference]
+        values = values - np.where(np.isfinite(base), base, np.nan)  # it may not be on offer
+    elif which == "var":
+        values = values * (1 - values)
+    columns = Target(model, "expert" if which == "expert" else "prob").labels
     flat = values.reshape(len(columns), -1)
     return pd.DataFrame(new.spread(flat), new.index, columns, copy=False)
 

@@ -3,7 +3,7 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import log_softmax, logsumexp, softmax
 
 from moestat._likelihood.layout import Params
 from moestat._likelihood.products import row_products, weigh
@@ -40,13 +40,14 @@ class Probabilities:
         """(K, n)."""
         return softmax(self._gate_logits(self.z), axis=0)
 
+    def _offered_logits(self) -> Array:
+        logits, available = self._expert_logits(self.x), self._expert.available(self.x)
+        return logits if available is None else np.where(available, logits, -np.inf)
+
     @cached_property
     def experts(self) -> Array:
         """(K, M, n)."""
-        logits, available = self._expert_logits(self.x), self._expert.available(self.x)
-        if available is not None:
-            logits = np.where(available, logits, -np.inf)
-        return softmax(logits, axis=1)
+        return softmax(self._offered_logits(), axis=1)
 
     @cached_property
     def joint(self) -> Array:
@@ -55,6 +56,12 @@ class Probabilities:
     @cached_property
     def classes(self) -> Array:
         return np.minimum(self.joint.sum(axis=0), 1.0)
+
+    @property
+    def log_classes(self) -> Array:
+        """The logarithm of ``classes``, finite even where that rounds to 0."""
+        gate = log_softmax(self._gate_logits(self.z), axis=0)
+        return logsumexp(gate[:, None] + log_softmax(self._offered_logits(), axis=1), axis=0)
 
     def _by_logits(self, joint: Array) -> tuple[Array, Array]:
         """The derivative of ``joint.sum(0)``, where ``joint`` is a multiple of our own."""
@@ -176,7 +183,7 @@ def predict(params: Params, z: Array, x: Array, which: str = "classes") -> Array
     The gate's probabilities do not read ``x``, nor the experts' ``z``.
     """
     count, n_classes = params.n_experts, params.layout.expert.n_slots(x)
-    shape = {"classes": (n_classes,), "gate": (count,), "experts": (count, n_classes)}[which]
+    shape = {"gate": (count,), "experts": (count, n_classes)}.get(which, (n_classes,))
     result = np.empty((*shape, (z if which == "gate" else x).shape[1]))
     for rows in slices(result.shape[-1], 2 * count * n_classes):
         result[..., rows] = getattr(Probabilities(params, z[:, rows], x[:, rows]), which)

@@ -1,0 +1,69 @@
+"""The part of the results that says how well the model fits, under statsmodels' names."""
+
+import pandas as pd
+
+from moestat._api.handle import Handle
+from moestat._fitting.fit import Fit
+from moestat._inference import goodness
+from moestat._utils.arguments import public
+
+
+class Goodness(Handle[Fit]):
+    """The test against the null model, further criteria, fitted values and residuals."""
+
+    @property
+    def llr(self) -> float:
+        """The likelihood-ratio statistic against the null model, ``2 (llf - llnull)``."""
+        return goodness.likelihood_ratio(self._plain)
+
+    @property
+    @public
+    def llr_pvalue(self) -> float:
+        """The chi-squared p-value of `llr`, on `df_model` degrees of freedom.
+
+        It holds for one unpenalised expert and independent observations. Otherwise it is
+        NaN, with a warning that names the test to use: for a mixture, `bootstrap_lrtest`.
+        """
+        return goodness.ratio_pvalue(self._plain)
+
+    @public
+    def info_criteria(self, crit: str, dk_params: float = 0) -> float | tuple[float, float]:
+        """An information criterion by name. Lower is better.
+
+        Parameters
+        ----------
+        crit : {"aic", "bic", "icl", "tic", "gbic"}
+            ``"tic"`` is Takeuchi's AIC for a model that may be wrong. ``"gbic"`` is the
+            like for BIC, and gives Lv and Liu's pair, GBIC and GBIC_p. Both use the fit's
+            clusters, and are NaN where a standard error is missing.
+        dk_params : float
+            Added to the number of parameters, which ``"tic"`` does not use.
+        """
+        return goodness.criterion(self._plain, crit, dk_params)
+
+    @property
+    @public
+    def fittedvalues(self) -> pd.DataFrame:
+        """Each row's log odds of each other class against the reference class.
+
+        With one expert this is the linear predictor. For probabilities use `predict`.
+        """
+        return goodness.log_odds(self._plain)
+
+    @property
+    @public
+    def resid_response(self) -> pd.DataFrame:
+        """For each row and class, 1 if it was observed and 0 if not, less its probability."""
+        return goodness.residuals(self._plain, pearson=False)
+
+    @property
+    @public
+    def resid_pearson(self) -> pd.DataFrame:
+        """`resid_response` over ``sqrt(p (1 - p))``, where p is the probability."""
+        return goodness.residuals(self._plain, pearson=True)
+
+    @property
+    @public
+    def resid_misclassified(self) -> pd.Series:
+        """1 where a row's likeliest class is not the observed one, and otherwise 0."""
+        return goodness.misclassified(self._plain)

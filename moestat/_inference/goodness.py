@@ -1,0 +1,105 @@
+"""How well a model fits: its test against the null model, further criteria, and residuals."""
+
+import numbers
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from moestat._design.clusters import are_coarse
+from moestat._fitting.covariance import covariance
+from moestat._fitting.fit import Fit
+from moestat._inference.prediction import predict_rows
+from moestat._likelihood import criteria
+from moestat._optimize.objective import Objective
+from moestat._utils.arguments import check_choice
+from moestat._utils.errors import InputError, MoestatWarning, warn
+from moestat._utils.typing import Array
+
+
+def likelihood_ratio(fit: Fit) -> float:
+    return 2 * (fit.record.tally.llf - fit.llnull)
+
+
+def _spans_constant(fit: Fit) -> bool:
+    """With no intercept, whitened columns are not centred: this is their regression on 1."""
+    if fit.spec.experts.intercept is not None:
+        return True
+    sample = fit.model.rows("Without an intercept, llr_pvalue").sample
+    means = np.average(sample.x, axis=1, weights=sample.weights)
+    return bool(means @ means > 1 - 1e-9)
+
+
+def _why_not_chi_squared(fit: Fit) -> str | None:
+    record, spec, wald = fit.record, fit.spec, "Use wald_test_terms()."
+    if fit.n_experts > 1:
+        return (
+            "the null model leaves a mixture's parameters undetermined. Use bootstrap_lrtest(), "
+            "which tests K experts against K + 1: res.merge_to(1).bootstrap_lrtest() for one "
+            "against two."
+        )
+    if are_coarse(record.n_clusters, spec) or (spec.n_groups and record.cov_type != "nonrobust"):
+        return f"it takes the observations to be independent. {wald}"
+    if record.penalty:
+        return f"the fit is penalised. {wald}"
+    if not record.converged:
+        return "the fit is not at a maximum. Fit again until it converges."
+    if not _spans_constant(fit):
+        return f"the model has no intercept, so the null model is no special case of it. {wald}"
+    return None
+
+
+def ratio_pvalue(fit: Fit) -> float:
+    if reason := _why_not_chi_squared(fit):
+        warn(f"llr_pvalue is NaN. The chi-squared test does not hold, as {reason}", MoestatWarning)
+        return np.nan
+    degrees = fit.model.df_model
+    return float(chdtrc(degrees, max(likelihood_ratio(fit), 0))) if degrees else np.nan
+
+
+def _information_ratios(fit: Fit, what: str) -> Array:
+    """The eigenvalues of the scores' variance over the information: all 1 in a true model."""
+    record, sample = fit.record, fit.model.rows(what).sample
+    if not record.covariance.unknown.size:
+        objective = Objective(sample, fit.n_experts, record.penalty)
+        matrix, bend = objective.information(record.params.theta), objective.penalty_hessian
+        if sandwich := covariance(sample, record.params, matrix, bend, "HC0", fit.clusters, False):
+            return np.linalg.eigvalsh(sandwich.root.T @ matrix @ sandwich.root)
+    return np.full(1, np.nan)
+
+
+def criterion(fit: Fit, name: str, extra_params: float) -> float | tuple[float, float]:
+    name = name.lower() if isinstance(name, str) else name
+    if not isinstance(extra_params, numbers.Real) or not np.isfinite(extra_params):
+        raise InputError(f"dk_params must be a finite number; got {extra_params!r}.")
+    tally = fit.record.tally
+    values = criteria.information_criteria(tally, fit.n_params + extra_params, fit.spec.n_units)
+    if check_choice("crit", name, [*values, "tic", "gbic"]) in values:
+        return values[name]
+    ratios = _information_ratios(fit, f"info_criteria({name!r})")
+    if name == "tic":
+        return criteria.takeuchi(tally.llf, ratios)
+    return criteria.generalised_bic(values["bic"], ratios)
+
+
+def log_odds(fit: Fit) -> pd.DataFrame:
+    fit.model.rows("fittedvalues")
+    table = predict_rows(fit.model, fit.record.params, None, "linear")
+    return table.iloc[:, np.arange(table.shape[1]) != fit.spec.reference]
+
+
+def _observed_and_fitted(fit: Fit, what: str) -> tuple[Array, pd.DataFrame]:
+    rows = fit.model.rows(what)
+    codes = rows.in_user_order(rows.sample.codes)
+    return codes, predict_rows(fit.model, fit.record.params, None, "prob")
+
+
+def residuals(fit: Fit, pearson: bool) -> pd.DataFrame:
+    codes, fitted = _observed_and_fitted(fit, "resid_pearson" if pearson else "resid_response")
+    gaps = (codes[:, None] == np.arange(fitted.shape[1])) - fitted
+    return (gaps / np.sqrt(fitted * (1 - fitted))).mask(gaps == 0, 0.0) if pearson else gaps
+
+
+def misclassified(fit: Fit) -> pd.Series:
+    codes, fitted = _observed_and_fitted(fit, "resid_misclassified")
+    return pd.Series(fitted.to_numpy().argmax(axis=1) != codes, fitted.index, dtype=float)
