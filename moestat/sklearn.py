@@ -3,10 +3,11 @@
 from typing import Any, Self
 
 import numpy as np
-from scipy.linalg import qr
+from scipy.special import log_softmax
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin
+    from sklearn.utils import Tags
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
@@ -17,26 +18,17 @@ except ImportError as error:
 import pandas as pd
 
 from moestat._api.model import SGMLMoE
+from moestat._design import features
 from moestat._utils.typing import Array
 
 __all__ = ["SGMLMoEClassifier"]
-
-
-def _independent_columns(x: Array) -> Array:
-    """The columns to keep so that, with a constant, none depends on the others."""
-    varying = np.flatnonzero(np.ptp(x, axis=0) > 1e-13 * np.abs(x).max(axis=0))
-    if not len(varying):
-        return varying
-    centred = x[:, varying] - x[:, varying].mean(axis=0)
-    root, order = qr(centred / np.linalg.norm(centred, axis=0), mode="r", pivoting=True)
-    return np.sort(varying[order[: (np.abs(root.diagonal()) > 1e-5).sum()]])
 
 
 class SGMLMoEClassifier(ClassifierMixin, BaseEstimator):
     """`moestat.SGMLMoE` as a scikit-learn classifier.
 
     It adds the constant, and sets aside features that are constant or depend on the
-    others, such as the last column from a one-hot encoder.
+    others, such as the last column from a one-hot encoder. Sparse input is made dense.
 
     Parameters
     ----------
@@ -86,14 +78,37 @@ class SGMLMoEClassifier(ClassifierMixin, BaseEstimator):
         columns = {f"x{j + 1}": x[:, j] for j in self.features_used_}
         return pd.DataFrame({"const": np.ones(len(x)), **columns})
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Fit the mixture to features ``X`` and labels ``y``."""
-        X, y = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=2)
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the mixture.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix, shape (N, features)
+            The features.
+        y : array_like, shape (N,)
+            The labels.
+        sample_weight : array_like, shape (N,), optional
+            Whole numbers count repeats of their rows. Any other weights are relative, and
+            are scaled to average 1. A class with no weight gets probability 0.
+        """
+        X, y = validate_data(
+            self, X, y, accept_sparse="csr", dtype=np.float64, ensure_min_samples=2
+        )
         check_classification_targets(y)
-        self.classes_ = np.unique(y)
-        self.features_used_ = _independent_columns(X)
-        labels = pd.Categorical(y, categories=self.classes_)
-        self.results_ = SGMLMoE(labels, self._design(X), self.n_experts, degree=self.degree).fit(
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        X, codes, weights = features.weighted_rows(X, codes, sample_weight)
+        self.features_used_ = features.independent_columns(X)
+        labels = pd.Categorical(self.classes_[codes], categories=self.classes_)
+        model = SGMLMoE(
+            labels, self._design(X), self.n_experts, degree=self.degree, freq_weights=weights
+        )
+        self._fitted_classes = np.unique(codes)
+        self.results_ = model.fit(
             alpha=self.alpha,
             n_starts=self.n_starts,
             maxiter=self.max_iter,
@@ -106,11 +121,24 @@ class SGMLMoEClassifier(ClassifierMixin, BaseEstimator):
         self.n_iter_ = self.results_.mle_retvals["iterations"]
         return self
 
+    def _predict(self, X: Any, which: str, otherwise: float) -> Array:
+        """A column for every class. One that had no weight in the fit is ``otherwise``."""
+        check_is_fitted(self)
+        X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
+        values = np.full((X.shape[0], len(self.classes_)), otherwise)
+        # A classifier pickled by an earlier release had no weights.
+        fitted = getattr(self, "_fitted_classes", slice(None))
+        for rows, x in features.dense_blocks(X):
+            values[rows, fitted] = self.results_.predict(self._design(x), which)
+        return values
+
     def predict_proba(self, X: Any) -> Array:
         """Each class's probability, in the order of ``classes_``."""
-        check_is_fitted(self)
-        X = validate_data(self, X, dtype=np.float64, reset=False)
-        return self.results_.predict(self._design(X)).to_numpy(copy=True)
+        return self._predict(X, "prob", 0.0)
+
+    def predict_log_proba(self, X: Any) -> Array:
+        """The logarithm of `predict_proba`, finite even where that rounds to 0."""
+        return log_softmax(self._predict(X, "linear", -np.inf), axis=1)
 
     def predict(self, X: Any) -> Array:
         """The likeliest class."""

@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
+from scipy.sparse import csr_array
 
 pytest.importorskip("sklearn")
 
@@ -10,6 +12,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+from moestat import InputError
+from moestat._design import features
 from moestat.sklearn import SGMLMoEClassifier
 from tests.support import fit, quiet
 
@@ -34,3 +38,57 @@ def test_a_pipeline_gives_the_formulas_fit_and_beats_one_logit(data):
             for each in (ours, pipeline(LogisticRegression()))
         ]
     assert scores[0] > scores[1]
+
+
+@pytest.fixture
+def coded(data):
+    """A sparse one-hot encoding, and its labels."""
+    levels = data[["g"]].assign(x=data["x"].round().clip(-1, 1), w=data["w"] > 0)
+    return OneHotEncoder().fit_transform(levels), data["y"].to_numpy()
+
+
+def test_sparse_features_give_the_dense_fit(coded, monkeypatch):
+    X, y = coded
+    expected = LogisticRegression(C=1e12, tol=1e-10, max_iter=999).fit(X, y).predict_log_proba(X)
+    monkeypatch.setattr(features, "_BLOCK_CELLS", 4000)
+    ours = SGMLMoEClassifier(1).fit(X, y)
+    assert_allclose(ours.predict_log_proba(X.tocsc()), expected, atol=1e-4)
+    assert_allclose(ours.predict_proba(X.toarray()), np.exp(expected), atol=1e-4)
+
+
+def test_sparse_features_that_are_too_many_are_refused():
+    for shape, message in [((10**5, 2000), "min_frequency"), ((10, 10**6), "limit is 5,000")]:
+        with pytest.raises(InputError, match=message):
+            SGMLMoEClassifier().fit(csr_array(shape), np.arange(shape[0]) % 2)
+
+
+@pytest.mark.parametrize("scale", [1, 1e-6, 2.5])
+def test_weights_are_logistic_regressions(coded, scale):
+    X, y = coded
+    weights = np.arange(len(y)) % 4
+    theirs = LogisticRegression(C=1e12, tol=1e-10, max_iter=999).fit(X, y, weights)
+    ours = SGMLMoEClassifier(1).fit(X, y, sample_weight=weights * scale)
+    assert_allclose(ours.predict_proba(X), theirs.predict_proba(X), atol=1e-4)
+    assert ours.results_.nobs == pytest.approx(weights.sum() if scale == 1 else (weights > 0).sum())
+
+
+def test_a_class_with_no_weight_keeps_its_column(coded):
+    X, y = coded
+    rows = y != np.unique(y)[0]
+    ours, without = SGMLMoEClassifier(1).fit(X, y, rows), SGMLMoEClassifier(1).fit(X[rows], y[rows])
+    assert_allclose(ours.predict_proba(X), np.c_[np.zeros(len(y)), without.predict_proba(X)])
+    assert_allclose(np.exp(ours.predict_log_proba(X)), ours.predict_proba(X))
+
+
+def test_log_probabilities_are_finite_where_probabilities_round_to_zero(data):
+    X, y = data[["x"]].to_numpy(), data["y"] == data["y"].iloc[0]
+    ours = SGMLMoEClassifier(1).fit(X, y)
+    logit = ours.results_.params @ np.array([1, 1e6])
+    assert ours.predict_proba([[1e6]]).min() == 0
+    assert ours.predict_log_proba([[1e6]]).min() == pytest.approx(-abs(logit))
+
+
+@pytest.mark.parametrize("weights", [[1, -1, 1], [1, np.nan, 1], [0, 0, 0], [1, 1], list("abc")])
+def test_bad_weights(weights):
+    with pytest.raises(InputError, match="sample_weight"):
+        SGMLMoEClassifier(1).fit([[0], [1], [2]], [0, 1, 0], weights)

@@ -27,7 +27,7 @@ def read_built_rows(model: Model, params: Params, exog: Any, exog_gate: Any, whi
             "responses or what is on offer. Pass the variables in a frame, and leave transform out."
         )
     z, x = model.measure(params).designs(_with_names(exog), _with_names(exog_gate))
-    complete = ~(np.isnan(z).any(axis=0) | np.isnan(x).any(axis=0))
+    complete = np.isnan(z).sum(axis=0) + np.isnan(x).sum(axis=0) == 0
     index = exog.index if isinstance(exog, pd.DataFrame) else pd.RangeIndex(len(complete))
     z, x = spec.gate_basis.whiten(z[:, complete]), spec.expert_basis.whiten(x[:, complete])
     return NewRows(index, complete, z, x)
