@@ -31,6 +31,8 @@ _FUNCTIONS = {
     **dict.fromkeys(["ifelse", "if_else"], "np.where(condition, a, b)"),
     **dict.fromkeys(["ns", "rcs", "s"], "cr(x, df=4, constraints='center'), a natural spline"),
     **dict.fromkeys(["mean", "sd"], "center(x) or standardize(x), which remember the fitting rows"),
+    **dict.fromkeys(["pmax", "max"], "np.maximum(a, b)"),
+    **dict.fromkeys(["pmin", "min"], "np.minimum(a, b)"),
     "ln": "np.log(x)",
     "asinh": "np.arcsinh(x)",
     "ceiling": "np.ceil(x)",
@@ -39,8 +41,9 @@ _FUNCTIONS = {
     "as.integer": "x.astype(int)",
     "as.logical": "x.astype(bool)",
     "is.na": "x.isna()",
-    "pmax": "np.maximum(a, b)",
-    "pmin": "np.minimum(a, b)",
+    "between": "x.between(low, high)",
+    "coalesce": "a.fillna(b)",
+    "lag": "a column of its own first, such as data.groupby('id')['x'].shift()",
     "cut": "pd.cut(x, [0, 10, 20]), with pandas imported as pd",
     "c": "a list, such as [1, 2]",
     "interaction": "a:b",
@@ -58,6 +61,11 @@ _SYNTAX = {
         "Combine conditions with &, | and ~, each in brackets: I((a > 0) & (b > 0))."
     ),
     r"[<>=]=?[^()&|,]+[&|][^()&|,]+[<>=]": "Put each comparison in brackets: I((a > 0) & (b > 0)).",
+    r"[<>]=?[^()&|,<>=]+[<>]": "For a range, write x.between(low, high), or I((a < x) & (x < b)).",
+    r"\blog\s*\([^(),]+,": "For a log to base b, write I(np.log(x) / np.log(b)).",
+    r"(^|[~+(#\s])(i|c|ib\d+)\s*\.\s*[A-Za-z_]\w*\s*($|[+#)])|\w\s*#": (
+        "For Stata's i.x write C(x), for c.x write x, for a#b write a:b, and for a##b write a*b."
+    ),
     r"\b(TRUE|FALSE)\b|=\s*[TF]\s*[,)]": "For TRUE and FALSE, write True and False.",
     r"\bNA\b": "For NA, write np.nan, and test for it with x.isna().",
     r"\$": "Name a column directly, as in x rather than data$x.",
@@ -95,6 +103,9 @@ def check_operators(code: str, tree: ast.expr, columns: Columns) -> None:
             sides = [getattr(side, "operand", side) for side in (node.left, node.right)]
             if any(isinstance(side, ast.Constant) and side.value != 1 for side in sides):
                 raise InputError(f"The term {code} cannot be used. {_CARET}")
+            operands = [columns[name] for name in map(name_of, sides) if name in columns]
+            if all(c.dtype.kind in "iu" for c in operands) and not all(map(is_binary, operands)):
+                warn(f"The term {code} is taken as an exclusive or. {_CARET}", FormulaWarning)
     if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitOr):
         sides = [tree.left, tree.right]
         used = [columns[name] for name in map(name_of, sides) if name in columns]

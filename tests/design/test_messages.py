@@ -51,6 +51,12 @@ from tests.design.support import model, people
         ("I(x > 0 and w > 0)", "(a > 0) & (b > 0)"),
         ("I(x > 0 & w > 0)", "(a > 0) & (b > 0)"),
         ("2 * x", "I()"),
+        ("I(30 < age < 50)", "x.between("),
+        ("max(x, 0)", "np.maximum"),
+        ("np.log(age, 2)", "np.log(x) / np.log(b)"),
+        ("lag(x)", ".shift()"),
+        ("x + i.town", "write C(x)"),
+        ("c.age#c.age", "write a:b"),
     ],
 )
 def test_habits_are_translated(terms, fix):
@@ -68,6 +74,7 @@ def test_a_function_of_one_number_gets_numpys():
     ("terms", "options", "fix"),
     [
         ("age + age**2", {}, "I(age**2)"),
+        ("I(age^k)", {}, "I(x**2)"),
         ("np.log(age)**3", {}, "I(np.log(age)**3)"),
         ("x + x:x", {}, "I(x**2)"),
         ("x * w * x", {}, "I(x**2)"),
