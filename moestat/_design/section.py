@@ -12,7 +12,6 @@ from moestat._design.factor import Factor
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array
 
-EPS = float(np.finfo(float).eps)
 _SAMPLE_ROWS = 65
 # A term that refuses one value refuses all those beside it, so the search for it is capped.
 _MOST_REFUSALS = 600
@@ -31,6 +30,7 @@ class Section:
     """``columns`` are the fitting rows, and ``sample`` is a few, in order of the variable.
 
     ``width`` and ``height`` are the spreads of the variable and of the factor's columns.
+    ``eps`` is the precision of the numbers that the factor gives.
     """
 
     def __init__(self, factor: Factor, name: str, columns: Columns, sample: Array) -> None:
@@ -38,13 +38,14 @@ class Section:
         self._points = columns[name].to_numpy()[sample]
         self.low, self.high = float(self._points[0]), float(self._points[-1])
         self.width = float(_breadth(np.unique(self._points))) or abs(self.low) or 1.0
+        self.eps = float(np.finfo(float).eps)
         values = np.sort(self.at(columns, sample, self._points))
         self.height = np.maximum(_breadth(values), 1e-3 * np.ptp(values, axis=1))[:, None]
         level = np.abs(values[:, len(sample) // 2, None])
         self.height = np.where(self.height > 0, self.height, np.maximum(level, 1))
         self.typical_slope = self.height / self.width
         # Steps must be this long to outweigh rounding: in the values, and in a hidden 1 + x.
-        run = EPS / self.typical_slope
+        run = self.eps / self.typical_slope
         self.precise_step = min(1e8 * float((level * run).max()), 1e-2 * self.width)
         self.visible_step = min(1e3 * float((np.maximum(level, 1) * run).max()), 1e-3 * self.width)
 
@@ -73,7 +74,10 @@ class Section:
             warnings.simplefilter("ignore")  # they are about values that the user never gave
             if self.factor.levels is not None:
                 return self.factor.values(columns)
-            return np.asarray(self.factor.expression.evaluate(columns), dtype=float).T
+            values = np.asarray(self.factor.expression.evaluate(columns))
+        if values.dtype == np.float32:
+            self.eps = float(np.finfo(np.float32).eps)
+        return values.astype(float, copy=False).T
 
     def size(self, points: Array) -> Array:
         """The distance over which a term is likely to bend: less near zero, for logs."""
@@ -81,7 +85,7 @@ class Section:
         return np.where(points == 0, self.width, np.clip(np.abs(points), least, self.width))
 
     def _nudge(self, points: Array) -> Array:
-        least = np.maximum(self.visible_step, 8 * EPS * np.abs(points))
+        least = np.maximum(self.visible_step, 8 * self.eps * np.abs(points))
         return np.maximum(1e-8 * self.size(points), least)
 
     @cached_property
@@ -150,13 +154,13 @@ class Section:
             values = values.reshape(-1, *grid.shape)
             rise, run = np.diff(values), np.diff(grid)
             slope = np.sort(rise / run)[..., _PIECES // 2, None]
-            rounding = 1e3 * EPS * (np.abs(values[..., 1:]) + np.abs(slope * grid[:, 1:]))
+            rounding = 1e3 * self.eps * (np.abs(values[..., 1:]) + np.abs(slope * grid[:, 1:]))
             rounding += (self.typical_slope * self.visible_step)[..., None]
             odd = (np.abs(rise - slope * run) - rounding) / self.height[..., None]
             odd = np.nan_to_num(odd).max(axis=0)
             each, piece = np.arange(len(rows)), odd.argmax(axis=1)
             low, high, odd = grid[each, piece], grid[each, piece + 1], odd[each, piece]
-            last = (high - low < 4 * _PIECES * EPS * np.abs(high)) | (cut == _CUTS - 1)
+            last = (high - low < 4 * _PIECES * self.eps * np.abs(high)) | (cut == _CUTS - 1)
             if (last & (odd > 1e-6) & (odd > 0.9 * before)).any():
                 return True
             rows, low, high, before = (a[~last & (odd > 1e-6)] for a in (rows, low, high, odd))

@@ -100,7 +100,7 @@ def _bin_label(factors: list[Factor], name: str, values: pd.Series, members: Arr
     if all(f.expression.variables == (name,) and f.width == 1 for f in factors):
         found = [(f, f.values({name: first}).item()) for f in factors]
         return ", ".join(
-            f"{f.name} = {f'{value:.12g}' if f.levels is None else f.levels[value]}"
+            f"{f.name} = {f'{value + 0.0:.12g}' if f.levels is None else f.levels[value]}"
             for f, value in found
         )
     low, high = (_label(values.iloc[i]) for i in members[[0, -1]])

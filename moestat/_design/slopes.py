@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from moestat._design.columns import Columns
-from moestat._design.section import EPS, Section
+from moestat._design.section import Section
 from moestat._utils.typing import Array
 
 _STEP = 2e-4  # of the distance over which a term bends
@@ -96,7 +96,7 @@ def _one_step(
     near, far = right - left, right2 - left2
     slope = (8 * near - far) / (12 * step)
     error = np.abs(far - 2 * near) + np.abs(4 * (right + left) - right2 - left2)
-    error += 4 * EPS * np.abs(own)
+    error += 4 * section.eps * np.abs(own)
     limit = _SETTLED * step * (np.abs(slope) + section.typical_slope)
     return slope, (error <= limit).all(axis=0)
 
@@ -109,7 +109,7 @@ def _by_ladder(
     reach = np.maximum(section.high - section.low, section.width)
     grid = points + np.multiply.outer([-reach, reach], _LADDER)[:, None]
     steps = grid - points
-    usable = np.abs(steps) > 16 * EPS * np.abs(points)
+    usable = np.abs(steps) > 16 * section.eps * np.abs(points)
     inside = (np.minimum(section.low, points) <= grid) & (grid <= np.maximum(section.high, points))
     values = np.full((len(own), *grid.shape), np.nan)
     each = np.broadcast_to(rows[:, None], grid.shape)
@@ -129,7 +129,7 @@ def _by_ladder(
     on_jump = sides.jumps.any(axis=(0, 1))
     gap = np.abs(sides.slope[:, 0] - sides.slope[:, 1])
     scale = np.abs(sides.slope).sum(axis=1) + section.typical_slope
-    on_kink = (gap > 10 * sides.error.sum(axis=1) + _CONVERGED * scale).any(axis=0)
+    on_kink = (gap > 10 * sides.error.sum(axis=1) + _converged(section) * scale).any(axis=0)
     slope = _mean_of_sides(sides.slope)
     if (alone := np.isnan(slope) & sides.jumps.any(axis=1)).any():
         # The row belongs to neither side, like 0 in sign(x), so take the slope beside it.
@@ -137,6 +137,10 @@ def _by_ladder(
         slope = np.where(alone, np.nan_to_num(_mean_of_sides(beside)), slope)
     undefined |= np.isnan(slope).any(axis=0)
     return np.where(undefined, 0, slope), undefined, on_kink & ~undefined, on_jump
+
+
+def _converged(section: Section) -> float:
+    return max(_CONVERGED, 1e5 * section.eps)
 
 
 def _mean_of_sides(slopes: Array) -> Array:
@@ -156,13 +160,13 @@ def _limits(section: Section, rises: Array, steps: Array, own: Array, points: Ar
     height, typical = (a[..., None, None] for a in (section.height, section.typical_slope))
     quotients = rises / steps
     quotients[(rises == 0) & (np.abs(steps) < section.visible_step / 64)] = np.nan
-    rounding = EPS * (np.abs(own) + height + np.abs(quotients * points))
+    rounding = section.eps * (np.abs(own) + height + np.abs(quotients * points))
 
     # Richardson's extrapolation, with the change from the rung before as its error.
     estimates = (4 * quotients[..., 1:] - quotients[..., :-1]) / 3
     errors = np.abs(np.diff(estimates)) + (4 * rounding / np.abs(steps))[..., 2:]
     estimates = estimates[..., 1:]
-    limit = _CONVERGED * (np.abs(estimates) + typical)
+    limit = _converged(section) * (np.abs(estimates) + typical)
     converged = errors <= limit
     # Far from zero, as with a time in seconds, the allowance for rounding can leave no rung.
     steady = np.abs(np.diff(estimates, prepend=np.nan)) <= limit / 16

@@ -290,3 +290,9 @@ def test_weights_count_as_repeated_rows(at):
     got = logit(terms, data, freq_weights="n").get_margeff(at, dummy=True)
     expected = logit(terms, data.loc[data.index.repeat(data["n"])]).get_margeff(at, dummy=True)
     assert_allclose(got.summary_frame().iloc[:, :2], expected.summary_frame().iloc[:, :2], 1e-5)
+
+
+@pytest.mark.parametrize(("term", "name"), [("I({})", "x"), ("np.log1p({})", "income")])
+def test_a_term_in_single_precision_has_its_slope(term, name):
+    got, expected = (logit(term.format(v)) for v in (f"{name}.astype('float32')", name))
+    assert_allclose(got.get_margeff().margeff, expected.get_margeff().margeff, rtol=1e-3)
