@@ -52,22 +52,33 @@ def by_replication(study: Study) -> pd.DataFrame:
     return wide.set_axis(wide.columns.str.split("/", expand=True), axis=1)
 
 
+def draw_counts(ax, choices: pd.DataFrame, truth: int) -> None:
+    """A cell for each rule and sample size: how often it was right, and how it erred."""
+    outcomes = choices == truth, choices < truth, choices > truth
+    right, few, many = (outcome.groupby("nobs").sum().T for outcome in outcomes)
+    wrong = few + many
+    ax.imshow(wrong, cmap="Oranges", vmin=0, vmax=2 * max(wrong.max(axis=None), 2), aspect="auto")
+    for (i, j), count in np.ndenumerate(right):
+        errors = {"too few": few.iloc[i, j], "too many": many.iloc[i, j]}
+        text = "".join(f"\n{n} {kind}" for kind, n in errors.items() if n)
+        ax.text(j, i, f"{count}{text}", ha="center", va="center", fontsize="small")
+    ax.set_xticks(range(right.shape[1]), [f"{nobs:,}" for nobs in right.columns])
+    ax.set_yticks(range(len(right)), right.index)
+    ax.set_xlabel("sample size")
+
+
 def papers_study(sizes: np.ndarray, repeats: int, options) -> None:
     study = run_study(partial(experiment, PAPER), sizes, repeats, n_jobs=options.jobs)
     choices = by_replication(study)[STARTS]
+    figure, axes = common.panels(2)
+    for ax, start in zip(axes, STARTS, strict=True):
+        draw_counts(ax, choices[start], PAPER.n_experts)
+        ax.set_title(f"started {start}: right choices of {repeats}")
+    common.save_figure(figure, options.out, "choosing_paper")
     tables = {
         "share correct": (choices == PAPER.n_experts).groupby("nobs").mean(),
         "mean K": choices.groupby("nobs").mean(),
     }
-    figure, axes = common.panels(4, 2)
-    for pair, (label, table) in zip(axes.reshape(2, 2), tables.items(), strict=True):
-        for ax, start in zip(pair, STARTS, strict=True):
-            for marker, (name, values) in zip("osD^vx", table[start].items(), strict=True):
-                ax.semilogx(values, marker=marker, fillstyle="none", label=name)
-            ax.set(title=f"started {start}", xlabel="sample size", ylabel=label)
-            ax.set_ylim((0.9, 4.1) if label == "mean K" else (-0.05, 1.05))
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
-    common.save_figure(figure, options.out, "choosing_paper")
     common.save_table(pd.concat(tables).T.round(2), options.out, "choosing_paper")
 
 
@@ -77,8 +88,8 @@ def merge_paths(nobs: int, out) -> None:
         fits = overfits(common.model_of(simulate(PAPER, nobs, rng), 4), PAPER, rng)
     figure, axes = common.panels(2)
     for ax, (start, res) in zip(axes, fits.items(), strict=True):
-        res.dendrogram().plot_path("gate.x1", "1.Intercept", truth=PAPER, ax=ax)
-        ax.set_title(f"started {start}")
+        res.dendrogram().plot_path("gate.x1", "1.x1", truth=PAPER, ax=ax)
+        ax.set(title=f"started {start}", xlabel="slope in the gate", ylabel="slope in the expert")
     common.save_figure(figure, out, "choosing_merge_path")
 
 

@@ -10,6 +10,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import Bbox
 
@@ -41,14 +42,15 @@ def dendrogram(merges: Array, ax: Axes | None) -> Figure:
     return finish(ax, "expert", "height")
 
 
-def _name_points(ax: Axes, points: Array, names: list[str], radii: Array) -> None:
-    """Write each name beside its marker, on the first side where it is clear of the others."""
+def _name_points(ax: Axes, points: Array, names: list[str], radii: Array, links: Array) -> None:
+    """Write each name beside its marker, on the first side where it is clear of the rest."""
     ax.figure.figure.draw_without_rendering()
     centres = ax.transData.transform(points) * 72 / ax.figure.dpi
     taken = [
         Bbox([centre - 0.8 * radius, centre + 0.8 * radius])
         for centre, radius in zip(centres, radii, strict=True)
     ]
+    lines = [Path(centres[link]) for link in links]
     frame = Bbox(ax.bbox.get_points() * 72 / ax.figure.dpi)
     turns = np.array([2, 6, 0, 4, 1, 3, 5, 7]) * np.pi / 4
     sides = np.column_stack([np.cos(turns), np.sin(turns)])
@@ -57,7 +59,9 @@ def _name_points(ax: Axes, points: Array, names: list[str], radii: Array) -> Non
         offsets = [side * (half + radius + extra) for extra in (1, 12, 24) for side in sides]
         boxes = [Bbox([centre + offset - half, centre + offset + half]) for offset in offsets]
         clashes = [
-            box.count_overlaps(taken) + 4 - frame.count_contains(box.corners()) for box in boxes
+            2 * (box.count_overlaps(taken) + 4 - frame.count_contains(box.corners()))
+            + sum(line.intersects_bbox(box, filled=False) for line in lines)
+            for box in boxes
         ]
         best = int(np.argmin(clashes))
         taken.append(boxes[best])
@@ -98,10 +102,10 @@ def merge_path(
     radii, (across, up) = np.sqrt(areas) / 2, points.T
     ax.scatter(across[:count], up[:count], areas[:count], color="C0", alpha=0.55, zorder=3)
     ax.scatter(across[count:], up[count:], areas[count:], facecolor="none", edgecolor="C1")
-    for new, pair in enumerate(tree[:, :2].astype(int), count):
-        for old in pair:
-            arrow = {"arrowstyle": "->", "color": "C1", "shrinkB": radii[new]}
-            ax.annotate("", tuple(points[new]), tuple(points[old]), arrowprops=arrow, zorder=1)
+    links = np.column_stack([tree[:, :2].ravel(), np.arange(count, len(points)).repeat(2)])
+    for old, new in (links := links.astype(int)):
+        arrow = {"arrowstyle": "->", "color": "C1", "shrinkB": radii[new]}
+        ax.annotate("", tuple(points[new]), tuple(points[old]), arrowprops=arrow, zorder=1)
     dot = partial(Line2D, [], [], marker="o", linestyle="")
     legend: list[tuple[Artist, str]] = [(dot(color="C0", alpha=0.55), "fitted expert")]
     legend += [(dot(color="C1", fillstyle="none"), "merged")] * bool(merges)
@@ -111,7 +115,7 @@ def merge_path(
     ax.margins(0.15)
     figure = finish(ax, x, y, legend, "area: weight")
     labels = cluster_names(tree)
-    _name_points(ax, points, [*labels[:-1], "all" if count > 2 else labels[-1]], radii)
+    _name_points(ax, points, [*labels[:-1], "all" if count > 2 else labels[-1]], radii, links)
     return figure
 
 
