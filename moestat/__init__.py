@@ -15,6 +15,7 @@ from moestat._api.selection import Selection
 from moestat._api.simulate import simulate
 from moestat._api.study import Study, run_study
 from moestat._api.voronoi import voronoi_diagnostics, voronoi_loss
+from moestat._api.wide import to_long
 from moestat._report.tables import Summary
 from moestat._utils.errors import (
     EffectWarning,
@@ -58,6 +59,7 @@ __all__ = [
     "load",
     "run_study",
     "simulate",
+    "to_long",
     "voronoi_diagnostics",
     "voronoi_loss",
 ]

@@ -1,0 +1,61 @@
+"""Choice data from wide form to long."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import pandas as pd
+
+from moestat._design.wide import lengthen
+from moestat._utils.arguments import public
+
+
+@public
+def to_long(
+    wide: Any,
+    choice: str | None = None,
+    alternatives: Iterable[Any] | Mapping[Any, Any] | None = None,
+    *,
+    attributes: Iterable[str] | Mapping[str, Any] | None = None,
+    fill: Any = None,
+    case: str = "case",
+    alternative: str = "alternative",
+    chosen: str = "chosen",
+) -> pd.DataFrame:
+    """Turn a row per case into a row per case and alternative, for `SGMLMoE.from_choices`.
+
+    Attributes are found by their columns' names, in any of the spellings ``price.car``,
+    ``price_car``, ``car_price`` and ``price1``, whatever the letter case of the label. Every
+    other column is repeated for each alternative.
+
+    Parameters
+    ----------
+    wide : DataFrame or dict
+        A row per case. It is never changed.
+    choice : str, optional
+        The column that names the chosen alternative. New scenarios need none.
+    alternatives : list or dict, optional
+        By default the values of ``choice``, so list them if one was never chosen. A dict
+        gives labels to codes, as in ``{1: "train", 2: "car"}``.
+    attributes : list or dict, optional
+        By default all that two or more alternatives have. A list names the ones to take. A
+        dict also gives their columns, as in ``{"time": {"car": "drive", "bus": "ride"}}``,
+        or None to find them.
+    fill : scalar or dict, optional
+        The value, or each attribute's, for an alternative with no column. By default it is
+        missing, which drops the cases that offer that alternative from a fit that uses it.
+    case : str
+        A column that identifies the rows, or else the name for their numbers from 0.
+    alternative, chosen : str
+        Names for the column of labels, and for the one that is True in the chosen row.
+
+    Examples
+    --------
+    >>> wide = {"mode": ["bus", "car"], "price.bus": [2, 3], "price.car": [5, 4], "age": [30, 60]}
+    >>> to_long(wide, "mode")
+       case alternative  chosen  price  age
+    0     0         bus    True      2   30
+    1     0         car   False      5   30
+    2     1         bus   False      3   60
+    3     1         car    True      4   60
+    """
+    return lengthen(wide, choice, alternatives, attributes, fill, (case, alternative, chosen))
