@@ -10,8 +10,9 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from moestat._api.handle import Handle, wrap
+from moestat._design.choices import ChoiceSpec
 from moestat._design.matching import along_parameters
-from moestat._design.spec import expert_names, label_index
+from moestat._design.spec import expert_names, label_index, unique_names
 from moestat._fitting.fit import Fit
 from moestat._fitting.record import FitRecord
 from moestat._inference import contrasts
@@ -52,16 +53,25 @@ class Estimates(Handle[Fit], LikelihoodModelResults):
     @property
     def gate_params(self) -> pd.DataFrame:
         """The gate's log odds against the first expert: a column per other expert."""
-        gate = self._plain.model.layout.split(self.params.to_numpy())[0]
+        gate = self._plain.model.split(self.params.to_numpy())[0]
         return pd.DataFrame(
             gate.T, self.model.exog_gate_names, expert_names(self.n_experts)[1:], copy=True
         )
 
     @property
     def expert_params(self) -> pd.DataFrame:
-        """The log odds against the reference class: a column per expert and other class."""
+        """The log odds against the reference class: a column per expert and other class.
+
+        A choice model has a column per expert, and a row per coefficient. Shared
+        coefficients are repeated for every expert.
+        """
         spec = self._plain.spec
-        experts = self._plain.model.layout.split(self.params.to_numpy())[1]
+        experts = self._plain.model.split(self.params.to_numpy())[1]
+        if isinstance(spec, ChoiceSpec):
+            names = unique_names(each.name for each in spec.coefficients)
+            return pd.DataFrame(
+                experts.T, names, pd.Index(expert_names(len(experts)), name="expert")
+            )
         columns = pd.MultiIndex.from_product(
             [expert_names(self.n_experts), label_index(spec.free_classes)],
             names=["expert", spec.response_name],
@@ -72,7 +82,7 @@ class Estimates(Handle[Fit], LikelihoodModelResults):
 
     @cached_property
     def bse(self) -> pd.Series:
-        """The standard errors. NaN where there is none; the summary says why."""
+        """The standard errors. 0 for a fixed value; NaN where the summary says there is none."""
         return self._labelled(self._plain.errors)
 
     @property
@@ -194,9 +204,7 @@ class Estimates(Handle[Fit], LikelihoodModelResults):
             Accepted for statsmodels' sake; the statistics are always scalars.
         """
         skip = check_flag("skip_single", skip_single)
-        tests = contrasts.term_constraints(
-            self._plain.spec, self.n_experts, skip, combine_terms or []
-        )
+        tests = contrasts.term_constraints(self._plain.model, skip, combine_terms or [])
         tests += extra_constraints or []
         return contrasts.terms_table([(name, self.wald_test(rows)) for name, rows in tests])
 
@@ -228,7 +236,10 @@ class Estimates(Handle[Fit], LikelihoodModelResults):
 
     @property
     def llnull(self) -> float:
-        """The log-likelihood of one expert with intercepts alone."""
+        """The log-likelihood of one expert with intercepts alone, over the classes on offer.
+
+        For a choice model with no constants, all alternatives on offer are equally likely.
+        """
         return self._plain.llnull
 
     @property

@@ -29,7 +29,8 @@ class MixingMeasure(Handle[Measure], holds=Measure):
     gate : array_like, shape (K, p_gate)
         Gate coefficients. Column 0 is the intercept, unless ``gate_columns`` names another.
     experts : array_like, shape (K, M, p)
-        Each expert's coefficients for each class.
+        Each expert's coefficients for each class. For a choice model the shape is (K, p):
+        the rows are the columns of `SGMLMoEResults.expert_params`.
     classes : sequence, optional
         Class labels; by default 0 to M - 1.
     gate_columns, expert_columns : sequence of str, optional
@@ -111,8 +112,8 @@ class MixingMeasure(Handle[Measure], holds=Measure):
 
     def __repr__(self) -> str:
         table = self.to_frame().T.to_string(float_format="{:.4g}".format)
-        title = f"MixingMeasure(n_experts={self.n_experts}), logits against {self.classes[0]!r}"
-        return f"{title}\n{table}"
+        against = f", logits against {self.classes[0]!r}" if self.classes else ""
+        return f"MixingMeasure(n_experts={self.n_experts}){against}\n{table}"
 
     @public
     def predict(self, exog: Any, exog_gate: Any = None) -> Array:

@@ -1,7 +1,7 @@
 """The model: statsmodels' face on the likelihood and the solver."""
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property, partial
 from types import SimpleNamespace
 from typing import Any
@@ -14,10 +14,12 @@ from moestat._api.handle import Handle, wrap_as
 from moestat._api.inputs import plain_or_same
 from moestat._api.results import SGMLMoEResults, selection_of
 from moestat._api.selection import Selection
+from moestat._design.cases import read_keys
 from moestat._design.model import Model
-from moestat._design.prepare import prepare
+from moestat._design.prepare import Options, prepare
+from moestat._design.prepare_choices import prepare_choices
 from moestat._design.request import Request, from_arrays, from_formulas
-from moestat._design.spec import Spec
+from moestat._design.spec import Rows, Spec
 from moestat._fitting.fit import fit_model
 from moestat._fitting.options import read_task
 from moestat._inference.prediction import predict_rows
@@ -45,17 +47,20 @@ def _namespace(eval_env: Any) -> Mapping[str, Any]:
     return patsy.EvalEnvironment.capture(eval_env, reference=3).namespace
 
 
-def _prepared(request: Request, n_experts: int, **options: Any) -> Model:
+def _prepared(
+    prepare: Callable[..., tuple[Spec, Rows]], request: Request, n_experts: int, *options: Any
+) -> Model:
     n_experts = check_count("n_experts", n_experts)
-    spec, rows = prepare(request, n_experts, **options)
-    return Model(spec, rows, n_experts, request.table.snapshot(rows.columns))
+    spec, rows = prepare(request, n_experts, *options)
+    return Model(spec, rows, n_experts, request.table.snapshot(rows.columns)).checked()
 
 
 class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
     """A softmax-gated multinomial-logistic mixture of experts.
 
     Each observation draws an expert by a multinomial logit, the gate, and then its class
-    by that expert's own multinomial logit. `from_formula` is the usual way in.
+    by that expert's own multinomial logit. `from_formula` is the usual way in, and
+    `from_choices` takes alternatives that have attributes.
 
     Parameters
     ----------
@@ -77,6 +82,16 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
         How often each row was observed.
     groups : array_like, optional
         Rows with one label, such as a person's choices, share one expert.
+    sampling_weights : array_like, optional
+        Survey weights, on any scale and equal within a group. They give sandwich errors.
+    available : dict or table, optional
+        Where each class is on offer, as ``{"car": flags}`` or a column for every class. A
+        class that is left out always is.
+    shared : list of str, optional
+        Terms, columns or coefficients (``"bus.age"``) that have one value for all experts.
+    fixed : dict, optional
+        Values to hold, as in ``{"expert1.bus.age": 0}``. The experts then keep their order
+        and number. A name with no expert in front is shared, and fixed for all.
 
     Examples
     --------
@@ -100,18 +115,17 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
         missing: str = "drop",
         freq_weights: Any = None,
         groups: Any = None,
+        sampling_weights: Any = None,
+        available: Any = None,
+        shared: Iterable[str] | None = None,
+        fixed: Mapping[str, float] | None = None,
     ) -> None:
         # The base constructor would read the data again, by rules that know one design.
-        self._plain = _prepared(
-            from_arrays(endog, exog, exog_gate),
-            n_experts,
-            degree=degree,
-            reference=reference,
-            missing=missing,
-            subset=None,
-            freq_weights=freq_weights,
-            groups=groups,
+        request = from_arrays(endog, exog, exog_gate)
+        options = Options(
+            reference, missing, None, freq_weights, sampling_weights, groups, shared, fixed
         )
+        self._plain = _prepared(prepare, request, n_experts, options, degree, available)
 
     @classmethod
     @public
@@ -129,6 +143,10 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
         eval_env: Any = 0,
         freq_weights: Any = None,
         groups: Any = None,
+        sampling_weights: Any = None,
+        available: Any = None,
+        shared: Iterable[str] | None = None,
+        fixed: Mapping[str, float] | None = None,
     ) -> "SGMLMoE":
         """Make a model from a patsy formula and a table.
 
@@ -143,27 +161,106 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
         gate : str, optional
             The gate's terms, as in ``"~ income"``; ``"~ 1"`` gives constant weights. By
             default the experts' terms or, with ``groups``, those constant within groups.
-        degree, reference, missing
+        degree, reference, missing, shared, fixed
             As for `SGMLMoE`.
         subset : array_like, optional
             A boolean mask, or the index labels of the rows to use.
         eval_env : int, dict or patsy.EvalEnvironment
             Where the formula's other names are found; by default, where it is called.
-        freq_weights, groups : str or array_like, optional
+        freq_weights, sampling_weights, groups : str or array_like, optional
             As for `SGMLMoE`, or the name of a column. ``groups`` may list several columns.
+        available : dict, optional
+            The column that says where a class is on offer, as in ``{"car": "CAR_AV"}``.
         """
         namespace = _namespace(0 if eval_env is None else eval_env)
-        model = _prepared(
-            from_formulas(formula, gate, data, namespace),
-            n_experts,
-            degree=degree,
-            reference=reference,
-            missing=missing,
-            subset=subset,
-            freq_weights=freq_weights,
-            groups=groups,
+        request = from_formulas(formula, gate, data, namespace)
+        options = Options(
+            reference, missing, subset, freq_weights, sampling_weights, groups, shared, fixed
         )
-        return wrap_as(cls, model)
+        return wrap_as(cls, _prepared(prepare, request, n_experts, options, degree, available))
+
+    @classmethod
+    @public
+    def from_choices(
+        cls,
+        formula: str,
+        data: Any,
+        n_experts: int = 2,
+        *,
+        case: str | Sequence[str],
+        alternative: str | None = None,
+        by_alternative: str | None = None,
+        gate: str | None = None,
+        groups: Any = None,
+        available: str | None = None,
+        reference: Any = None,
+        shared: Iterable[str] | None = None,
+        fixed: Mapping[str, float] | None = None,
+        sampling_weights: Any = None,
+        freq_weights: Any = None,
+        missing: str = "drop",
+        subset: Any = None,
+        eval_env: Any = 0,
+    ) -> "SGMLMoE":
+        """Make a latent class choice model, whose experts are conditional logits.
+
+        A *case* is one choice among alternatives. Results have a row for each case, in the
+        order of their sorted labels, and the alternatives are the classes.
+
+        Parameters
+        ----------
+        formula : str
+            What marks the chosen row, and the attributes, as in ``"chosen ~ price + time"``.
+            Each has one coefficient in each expert. The intercept stands for the
+            alternatives' constants, and ``0 +`` drops them.
+        data : DataFrame or dict
+            A row for each case and alternative, in any order. See `to_long`.
+        n_experts : int
+            The number of experts (latent classes), K.
+        case : str or list of str
+            The column, or columns, that identify a case.
+        alternative : str, optional
+            The column of the alternatives' labels. Without it there are no constants, and
+            each case's rows are numbered 1, 2, ...
+        by_alternative : str, optional
+            Terms with a coefficient for each alternative, as in ``"~ income + time"``. The
+            reference's is 0 for a term that never varies within a case.
+        gate : str, optional
+            The gate's terms, which describe the case or the group. By default it is constant.
+        groups : str, list of str or array_like, optional
+            Cases with one label, such as a person's, share one expert.
+        available : str, optional
+            A column that is 0 where an alternative is not on offer; its attributes may then
+            be missing. An alternative with no row is not on offer either.
+        reference : label, optional
+            The alternative whose constant is 0. By default the first.
+        shared, fixed
+            As for `SGMLMoE`: ``shared=["price"]``, ``fixed={"expert1.time": 0}``.
+        sampling_weights, freq_weights : str or array_like, optional
+            As for `SGMLMoE`, and equal within a case.
+        missing : {"drop", "raise"}
+            What to do with a case that lacks a value. It is dropped whole.
+        subset, eval_env
+            As for `from_formula`. A row outside the subset is not on offer.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> trips = sm.datasets.modechoice.load_pandas().data
+        >>> model = SGMLMoE.from_choices(
+        ...     "choice ~ gc + ttme", trips, 1, case="individual", alternative="mode"
+        ... )
+        >>> model.fit().params.round(3).iloc[:3].to_dict()
+        {'expert1.gc': -0.016, 'expert1.ttme': -0.097, 'expert1.2.Intercept': -1.853}
+        """
+        namespace = _namespace(0 if eval_env is None else eval_env)
+        gate = "~ 1" if gate is None else gate
+        request = from_formulas(formula, gate, data, namespace, by_alternative)
+        options = Options(
+            reference, missing, subset, freq_weights, sampling_weights, groups, shared, fixed
+        )
+        keys = read_keys(case, alternative, available)
+        return wrap_as(cls, _prepared(prepare_choices, request, n_experts, keys, options))
 
     @property
     def _spec(self) -> Spec:
@@ -208,7 +305,7 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
 
     @property
     def param_names(self) -> list[str]:
-        """The parameters' names: the gate's by expert, then each expert's by class."""
+        """The parameters' names: the gate's by expert, each expert's, then any shared."""
         return list(self.data.param_names)
 
     @property
@@ -218,7 +315,7 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
 
     @property
     def k_constant(self) -> int:
-        return int(self._spec.experts.intercept is not None)
+        return int(any(design.intercept is not None for design in self._spec.expert_designs))
 
     @cached_property
     def data(self) -> SimpleNamespace:
@@ -237,17 +334,18 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
     def endog(self) -> Array | None:
         """Each row's position in `classes`."""
         rows = self._plain.data
-        return None if rows is None else rows.in_user_order(rows.sample.codes).astype(int)
+        return None if rows is None else rows.codes.astype(int)
 
     def _built(self, which: str) -> Array | None:
-        if self._plain.data is None:
+        spec, rows = self._spec, self._plain.data
+        if rows is None:
             return None
-        values = self._spec.values(self._plain.data.columns)
-        return getattr(self._spec, which).build(values, self._spec.n_rows).T
+        n = int(rows.kept.sum())
+        return getattr(spec, which).build(spec.values(rows.columns), n).T
 
     @cached_property
     def exog(self) -> Array | None:
-        """The experts' design, (N, p)."""
+        """The experts' design, (N, p). For choice data, the formula's, in each row on offer."""
         return self._built("experts")
 
     @cached_property
@@ -264,7 +362,10 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
 
     @public
     def loglike(self, params: Any) -> float:
-        """The log-likelihood, with no penalty, at a flat vector or a `MixingMeasure`."""
+        """The log-likelihood, with no penalty, at a flat vector or a `MixingMeasure`.
+
+        The vector's entries for fixed parameters are not read.
+        """
         return passes.loglike(self._plain.rows("loglike()").sample, self._params(params))
 
     @public
@@ -288,7 +389,7 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
             self._plain.rows("score_obs()").sample,
             self._plain.coordinates.gradient_to_user,
         )
-        result = np.empty((sample.n_units, self._plain.layout.size))
+        result = np.empty((sample.n_units, len(self._plain.param_names)))
         for block, scores in passes.unit_scores(sample, self._params(params)):
             result[block.units] = to_user(weigh(scores, block.unit_weights).T)
         return result
@@ -310,7 +411,9 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
     @public
     def predict(self, params: Any, exog: Any = None, which: str = "prob", **options: Any) -> Any:
         """Predict at the given parameters. See `SGMLMoEResults.predict`."""
-        check_keywords("predict()", options, ["exog", "which", "exog_gate", "endog", "groups"])
+        check_keywords(
+            "predict()", options, ["exog", "which", "exog_gate", "endog", "groups", "available"]
+        )
         return predict_rows(self._plain, self._params(params), exog, which, **options)
 
     @public

@@ -76,6 +76,7 @@ class SGMLMoEResults(Goodness, Estimates, holds=Fit):
         exog_gate: Any = None,
         endog: Any = None,
         groups: Any = None,
+        available: Any = None,
         transform: bool = True,
         linear: bool | None = None,
     ) -> Any:
@@ -84,7 +85,8 @@ class SGMLMoEResults(Goodness, Estimates, holds=Fit):
         Parameters
         ----------
         exog : DataFrame, dict, Series or array, optional
-            The new rows. One with a missing value gets NaN.
+            The new rows. One with a missing value gets NaN. A choice model takes long
+            data, and gives a row for each case.
         which : str
             ``"prob"``: each class's probability. ``"label"``: the likeliest class.
             ``"gate"``: each expert's probability. ``"expert"``: the class probabilities
@@ -95,6 +97,8 @@ class SGMLMoEResults(Goodness, Estimates, holds=Fit):
             The gate's new rows, for a model made from arrays with ``exog_gate``.
         endog, groups : array_like, optional
             For ``"posterior"``: the responses and groups, if ``exog`` does not hold them.
+        available : dict or table, optional
+            As for the model, if ``exog`` does not hold those columns.
         transform : bool
             False takes ``exog`` and ``exog_gate`` as a formula's design matrices.
         linear : bool, optional
@@ -107,24 +111,34 @@ class SGMLMoEResults(Goodness, Estimates, holds=Fit):
         """
         fit = self._plain
         return prediction.predict_rows(
-            fit.model, fit.record.params, exog, which, exog_gate, endog, groups, transform, linear
+            fit.model,
+            fit.record.params,
+            exog,
+            which,
+            exog_gate,
+            endog,
+            groups,
+            transform,
+            linear,
+            available,
         )
 
     @public
     def get_prediction(
-        self, exog: Any = None, which: str = "prob", *, exog_gate: Any = None
+        self, exog: Any = None, which: str = "prob", *, exog_gate: Any = None, available: Any = None
     ) -> Prediction:
         """Probabilities, as from `predict`, with errors and intervals.
 
         Parameters
         ----------
-        exog, exog_gate
+        exog, exog_gate, available
             As for `predict`.
         which : {"prob", "gate", "expert"}
             The probabilities of the classes, of the experts, or of the classes within each
             expert.
         """
-        return wrap_as(Prediction, prediction.get_prediction(self._plain, exog, exog_gate, which))
+        found = prediction.get_prediction(self._plain, exog, exog_gate, which, available)
+        return wrap_as(Prediction, found)
 
     @property
     @public
@@ -157,7 +171,9 @@ class SGMLMoEResults(Goodness, Estimates, holds=Fit):
 
         A numeric variable gets a slope, through every term it appears in. A factor, or a
         number that enters only by steps, gets the change from its base level to each other.
-        An `EffectWarning` names any variable with a kink, a jump or no effect at all.
+        An `EffectWarning` names any variable with a kink, a jump or no effect at all. In
+        choice data an attribute has a row for each alternative, such as ``car.price``, which
+        holds its own and cross effects.
 
         Parameters
         ----------

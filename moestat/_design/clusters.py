@@ -42,10 +42,10 @@ def _cluster_labels(groups: Any, rows: Rows, table: Table | None) -> pd.Series:
     if not isinstance(groups, str) and len(as_series(groups, what)) != len(rows.kept):
         return aligned(groups, rows.index, what)
     if table is not None:
-        return table.by_name_or_position(groups, what)[rows.kept]
+        return rows.from_table(table.by_name_or_position(groups, what), what)
     if isinstance(groups, pd.Series | pd.DataFrame):
-        check_same_index(groups[rows.kept], rows.index, what)
-    return as_series(groups, what)[rows.kept]
+        check_same_index(groups[rows.kept], getattr(rows, "row_index", rows.index), what)
+    return rows.from_table(as_series(groups, what), what)
 
 
 def read_clusters(cov_type: Any, cov_kwds: Any, rows: Rows, table: Table | None) -> Clusters | None:

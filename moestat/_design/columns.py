@@ -3,7 +3,7 @@
 import datetime
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -55,10 +55,14 @@ def take(columns: Columns, rows: Array | slice) -> dict[str, pd.Series]:
     return {name: c.iloc[rows].reset_index(drop=True) for name, c in columns.items()}
 
 
-def kept(columns: Columns, keep: Array) -> dict[str, pd.Series]:
-    """Copies of the rows to keep, made plain again now that their gaps are gone."""
-    chosen = columns if keep.all() else take(columns, np.flatnonzero(keep))
-    return {name: plain(column).copy() for name, column in chosen.items()}
+def kept(columns: Columns, keep: Array, safe: Collection[str] = ()) -> dict[str, pd.Series]:
+    """Copies of the rows to keep, made plain again now that their gaps are gone.
+
+    A ``safe`` column, which nothing will change, is not copied if it is kept whole.
+    """
+    if not keep.all():
+        return {name: plain(c) for name, c in take(columns, np.flatnonzero(keep)).items()}
+    return {name: plain(c) if name in safe else plain(c).copy() for name, c in columns.items()}
 
 
 def is_number(column: pd.Series) -> bool:

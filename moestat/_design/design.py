@@ -76,6 +76,13 @@ class Design:
                 x[row] = x[column] ** exponent
         return x
 
+    def without(self, factors: set[str]) -> "Design":
+        """Less the parts that these factors make on their own, the intercept among them."""
+        assert not self.powers
+        kept = [pair for pair in self._places() if not factors.issuperset(pair[0].factors)]
+        names = (name for _, place in kept for name in self.names[place])
+        return Design(tuple(part for part, _ in kept), tuple(names))
+
     def derivative(self, values: Values, slopes: Values, x: Array) -> Array:
         """The derivative of the columns ``x``, given those of some numeric factors."""
         change = np.zeros_like(x)

@@ -172,6 +172,15 @@ def _checked(factor: Factor, columns: Columns, values: Array) -> Factor:
     return replace(factor, expression=expression, rowwise=rowwise, probe=probe)
 
 
+def frozen_factor(expression: Expression, columns: Columns) -> Factor:
+    """For an expression whose values are read elsewhere."""
+    if expression.is_bare:
+        return Factor(expression)
+    own = {name: cols.plain(columns[name]) for name in expression.variables}
+    frozen, probe = freeze(expression, own)
+    return Factor(frozen, probe=probe)
+
+
 def _made_into_text(value: pd.Series, expression: Expression, columns: Columns) -> bool:
     """Did the term ask for labels, as ``k.astype(str)`` does? Then they were not misread."""
     texts = [columns[name] for name in expression.variables if columns[name].dtype == object]

@@ -49,6 +49,26 @@ def read_groups(groups: Any, table: Table) -> pd.DataFrame:
     return frame.set_axis([p.name if isinstance(p.name, str) else "group" for p in parts], axis=1)
 
 
+def code_groups(frame: pd.DataFrame) -> tuple[Array, pd.Index]:
+    """Each row's place among the sorted, distinct rows of the frame, and those rows."""
+    names = list(frame.columns)
+    parts = [factorize(column) for _, column in frame.items()]
+    codes = parts[0][0]
+    if len(parts) == 1:
+        return codes, label_index(parts[0][1], names[0])
+    for more, labels in parts[1:]:
+        codes = pd.factorize(codes * len(labels) + more, sort=True)[0]
+    examples = np.empty(codes.max(initial=-1) + 1, dtype=np.intp)
+    examples[codes] = np.arange(len(codes))
+    levels = [label_index(labels) for _, labels in parts]
+    return codes, pd.MultiIndex(levels, [each[examples] for each, _ in parts], names=names)
+
+
+def differ(values: Array, others: Array) -> Array:
+    """Beyond rounding."""
+    return np.abs(values - others) > 1e-13 * np.abs(others)
+
+
 @dataclass(frozen=True, eq=False)
 class Grouping:
     """``order`` sorts the rows by group, and ``offsets`` marks where each group starts."""
@@ -60,13 +80,7 @@ class Grouping:
     @classmethod
     def of(cls, frame: pd.DataFrame) -> "Grouping":
         """From the columns that `read_groups` gives, without their incomplete rows."""
-        names = list(frame.columns)
-        parts = [factorize(column) for _, column in frame.items()]
-        codes, labels = parts[0][0], label_index(parts[0][1], names[0])
-        if len(parts) > 1:
-            distinct, codes = np.unique([c for c, _ in parts], axis=1, return_inverse=True)
-            codes, levels = codes.ravel(), [label_index(each) for _, each in parts]
-            labels = pd.MultiIndex(levels, list(distinct), names=names)
+        codes, labels = code_groups(frame)
         offsets = np.concatenate([[0], np.cumsum(np.bincount(codes))])
         return cls(labels, np.argsort(codes, kind="stable"), offsets)
 
@@ -78,11 +92,14 @@ class Grouping:
         rows = self.order[self.offsets[:-1]]
         return {name: each[..., rows] for name, each in values.items()}
 
+    def varying(self, values: Array) -> Array:
+        """The groups that have more than one value."""
+        ordered, starts = np.atleast_2d(values)[:, self.order], self.offsets[:-1]
+        firsts = np.repeat(ordered[:, starts], np.diff(self.offsets), axis=-1)
+        return np.flatnonzero(np.logical_or.reduceat(differ(ordered, firsts).any(axis=0), starts))
+
     def varies(self, values: Array) -> bool:
-        """Does some group have more than one value?"""
-        ordered = values[..., self.order]
-        firsts = np.repeat(ordered[..., self.offsets[:-1]], np.diff(self.offsets), axis=-1)
-        return not np.allclose(ordered, firsts, rtol=1e-13, atol=0)
+        return bool(len(self.varying(values)))
 
     def check_gate(self, factors: Iterable[str], values: Values) -> None:
         varying = [name for name in factors if self.varies(values[name])]

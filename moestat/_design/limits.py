@@ -5,6 +5,7 @@ from moestat._utils.errors import SizeError
 MAX_PARAMETERS = 5000
 MAX_LEVELS = 1000
 MAX_CLASSES = 200
+MAX_WIDE_CELLS = 10**8  # cases times alternatives, where each case offers few of them
 # More distinct values than this look like a measurement or an identifier.
 MANY_VALUES = 50
 # More numeric levels than there are months are more often a measurement than codes.

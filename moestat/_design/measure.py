@@ -34,6 +34,13 @@ def _coefficients(values: Any, name: str, shape: str) -> Array:
     return array
 
 
+def _depth(values: Any) -> int | None:
+    try:
+        return np.ndim(values)
+    except ValueError:
+        return None
+
+
 def _labels(given: Iterable[Any] | None, size: int, name: str) -> tuple[Any, ...] | None:
     labels = None if given is None else tuple(given)
     if labels is not None and len(labels) != size:
@@ -47,7 +54,10 @@ def _default_names(size: int) -> tuple[str, ...]:
 
 @dataclass(frozen=True, eq=False)
 class Measure:
-    """Canonical atoms, (K, p_gate) and (K, M, p). A label that was not given is None."""
+    """Canonical atoms, (K, p_gate) and (K, M, p). A label that was not given is None.
+
+    A choice model's measure is *flat*: its experts are vectors, (K, p), and have no classes.
+    """
 
     gate: Array
     experts: Array
@@ -69,7 +79,18 @@ class Measure:
 
     @property
     def classes(self) -> tuple[Any, ...]:
-        return self.given_classes or tuple(range(self.experts.shape[1]))
+        return () if self.is_flat else self.given_classes or tuple(range(self.experts.shape[1]))
+
+    @property
+    def is_flat(self) -> bool:
+        return self.experts.ndim == 2
+
+    def check_not_flat(self) -> None:
+        if self.is_flat:
+            raise InputError(
+                "A choice model's measure has coefficients, but not the cases' layout, so it gives "
+                "no probabilities on its own. Use model.predict(measure, long), or res.simulate()."
+            )
 
     @property
     def gate_columns(self) -> tuple[str, ...]:
@@ -77,11 +98,14 @@ class Measure:
 
     @property
     def expert_columns(self) -> tuple[str, ...]:
-        return self.given_expert_columns or _default_names(self.experts.shape[2])
+        names = _default_names(self.experts.shape[-1] + self.is_flat)[self.is_flat :]
+        return self.given_expert_columns or names
 
     @property
     def constant(self) -> int | None:
         """Which of the experts' columns is the intercept. The gate's is always its first."""
+        if self.is_flat:
+            return None
         return matching.find_constant(self.expert_columns, self.gate_columns[0])
 
     @property
@@ -97,6 +121,7 @@ class Measure:
     def to_frame(self) -> pd.DataFrame:
         names = ["weight", *(f"gate.{name}" for name in self.gate_columns[1:])]
         names += [f"{label}.{name}" for label in self.classes[1:] for name in self.expert_columns]
+        names += self.expert_columns if self.is_flat else []
         return pd.DataFrame(
             np.column_stack([self.weights, atoms.locations(*self.atoms)]),
             index=expert_names(self.n_experts),
@@ -104,6 +129,7 @@ class Measure:
         )
 
     def designs(self, exog: Any, exog_gate: Any) -> tuple[Array, Array]:
+        self.check_not_flat()
         x = read_design(exog, self.expert_columns, self.constant, "exog")
         slopes = self.gate_columns[1:]
         if exog_gate is not None:
@@ -140,7 +166,8 @@ class Measure:
         experts = matching.match_columns(
             own.expert_columns, others.expert_columns, (own.constant, others.constant), "expert"
         )
-        return self.with_atoms(other.gate[:, gate], other.experts[..., experts][:, classes])
+        moved = other.experts[..., experts]
+        return self.with_atoms(other.gate[:, gate], moved if self.is_flat else moved[:, classes])
 
     def with_implied_names(self, other: "Measure") -> "Measure":
         """Names given for one half alone serve for both, if they are ``other``'s for both."""
@@ -174,16 +201,20 @@ def read_measure(
 ) -> Measure:
     """A measure from coefficients in any gauge, checked."""
     table, gate = gate, _coefficients(gate, "gate", "(experts, columns)")
-    experts = _coefficients(experts, "experts", "(experts, classes, columns)")
+    flat = classes is None and _depth(experts) == 2
+    if flat and expert_columns is None and isinstance(experts, pd.DataFrame):
+        expert_columns = map(str, experts.columns) if has_names(experts) else None
+    shape = "(experts, columns)" if flat else "(experts, classes, columns)"
+    experts = _coefficients(experts, "experts", shape)
     if len(gate) != len(experts):
         raise InputError(
             f"gate has {len(gate)} rows and experts has {len(experts)}; each needs one "
             "per expert, the reference expert included."
         )
-    if experts.shape[1] < 2:
+    if not flat and experts.shape[1] < 2:
         raise InputError("experts needs a row for every class, the reference class included.")
     gate_names = _labels(gate_columns, gate.shape[1], "gate_columns")
-    names = _labels(expert_columns, experts.shape[2], "expert_columns")
+    names = _labels(expert_columns, experts.shape[-1], "expert_columns")
     if isinstance(table, pd.DataFrame):
         known = gate_names or names or _default_names(gate.shape[1])
         if order := matching.by_name(known, list(table.columns)):

@@ -13,12 +13,13 @@ from moestat._design.matching import along_parameters
 from moestat._design.measure import Measure
 from moestat._design.privacy import Disclosure, disclosures
 from moestat._design.separation import find_separators
-from moestat._design.spec import Rows, Spec
+from moestat._design.spec import Rows, Spec, unique_names
 from moestat._design.table import Table
 from moestat._likelihood.coordinates import Coordinates, from_atoms, to_atoms
 from moestat._likelihood.layout import Layout, Params
 from moestat._measure.atoms import canonical
 from moestat._utils.errors import InputError
+from moestat._utils.typing import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,14 +46,38 @@ class Model:
         found = disclosures(self.spec, self.data, None if self.table is None else self.table.frame)
         return replace(self, data=None, table=None, disclosing=found)
 
+    def check_exchangeable(self, what: str) -> None:
+        if not self.layout.exchangeable:
+            raise InputError(
+                f"{what} has no meaning here: fixed= gives values to particular experts, so "
+                f"there must be {self.n_experts}, in this order. Make a model for each number of "
+                "experts, with its own fixed values, and compare their BIC."
+            )
+
+    def checked(self) -> "Model":
+        check_size(self.layout.size, f"With {self.n_experts} experts, the model")
+        ties = self.spec.ties
+        if not self.layout.size:
+            raise InputError("fixed= holds every parameter, so nothing is left to estimate.")
+        if self.n_experts > 1 and ties and len(ties.shared) == self.layout.expert.size:
+            raise InputError(
+                "Every coefficient is shared, so the experts cannot differ. Share fewer terms, "
+                "or use n_experts=1."
+            )
+        return self
+
     def resized(self, n_experts: int) -> "Model":
-        model = replace(self, n_experts=n_experts)
-        check_size(model.layout.size, f"With {n_experts} experts, the model")
-        return model
+        if n_experts != self.n_experts:
+            self.check_exchangeable("Changing the number of experts")
+        return replace(self, n_experts=n_experts).checked()
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout(self.n_experts, self.spec.gate_basis, self.spec.expert_kind)
+        return Layout(self.n_experts, self.spec.gate_basis, self.spec.expert_kind, self.spec.ties)
+
+    def split(self, values: Array) -> tuple[Array, Array]:
+        """A value for each of `param_names`, as (K-1, p_gate) and (K, `Spec.coefficients`)."""
+        return self.layout.split(values[self.coordinates.places])
 
     @cached_property
     def coordinates(self) -> Coordinates:
@@ -60,7 +85,7 @@ class Model:
 
     @property
     def df_model(self) -> int:
-        return self.layout.size - len(self.spec.free_classes)
+        return self.layout.size - self.spec.null_size
 
     @property
     def df_resid(self) -> float:
@@ -86,16 +111,22 @@ class Model:
                 raise InputError(
                     f"{what} has {params.n_experts} experts, but the model has {layout.n_experts}."
                 )
-            return from_atoms(layout, *own.comparable(params).atoms)
+            given = own.comparable(params)
+            found = from_atoms(layout, *given.atoms)
+            if self.spec.ties and what == "params":  # a start may be anywhere near
+                pairs = zip(given.atoms, self.measure(found).atoms, strict=True)
+                if not all(np.allclose(*pair, rtol=1e-6) for pair in pairs):
+                    raise InputError("The measure breaks this model's shared= or fixed= values.")
+            return found
         params = pd.Series(params) if isinstance(params, Mapping) else params
         params = along_parameters(params, names, what)
         try:
             vector = np.asarray(params, dtype=float)
         except (TypeError, ValueError):
             raise InputError(f"{what} must be a vector of numbers or a MixingMeasure.") from None
-        if vector.shape != (layout.size,) or not np.isfinite(vector).all():
+        if vector.shape != (len(names),) or not np.isfinite(vector).all():
             raise InputError(
-                f"{what} must be {layout.size} finite numbers, in the order of "
+                f"{what} must be {len(names)} finite numbers, in the order of "
                 f"model.param_names; got shape {vector.shape}"
                 f"{'' if np.isfinite(vector).all() else ' with NaN or infinity'}."
             )
@@ -104,4 +135,7 @@ class Model:
     def measure(self, params: Params, standardised: bool = False) -> Measure:
         gate, experts = canonical(*to_atoms(params, standardised))
         spec = self.spec
+        if experts.ndim == 2:
+            names = unique_names(each.name for each in spec.coefficients)
+            return Measure(gate, experts, None, spec.gate.names, tuple(names))
         return Measure(gate, experts, spec.classes, spec.gate.names, spec.experts.names)

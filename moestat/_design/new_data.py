@@ -9,11 +9,15 @@ import pandas as pd
 import patsy
 
 from moestat._design import columns as cols
+from moestat._design.cases import Cases
+from moestat._design.design import Values
 from moestat._design.factor import Factor
+from moestat._design.flags import UNKNOWN, read_flags
 from moestat._design.gaps import missing_rows
 from moestat._design.groups import Grouping, read_groups
 from moestat._design.matching import check_given_columns
 from moestat._design.missing import lost_in_new_rows
+from moestat._design.offers import by_code, check_chosen, read_offers
 from moestat._design.request import (
     ArrayColumns,
     array_columns,
@@ -21,9 +25,10 @@ from moestat._design.request import (
     label_texts,
     other_labels,
 )
-from moestat._design.spec import Rows, Spec, build
+from moestat._design.spec import OFFERED, Rows, Spec, build, label_index
 from moestat._design.table import Table, aligned, check_not_shuffled
 from moestat._likelihood.sample import Sample
+from moestat._utils.arguments import listing
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array
 
@@ -36,12 +41,23 @@ class NewRows:
     complete: Array
     z: Array
     x: Array
+    cases: Cases | None = None  # the complete ones, for choice data
 
     @classmethod
     def of_fit(cls, rows: Rows) -> "NewRows":
         sample = rows.sample
         z = rows.in_user_order(sample.to_rows(sample.z))
-        return cls(rows.index, np.ones(sample.n_rows, bool), z, rows.in_user_order(sample.x))
+        x, cases = rows.in_user_order(sample.x), getattr(rows, "cases", None)
+        return cls(rows.index, np.ones(sample.n_rows, bool), z, x, cases)
+
+    def class_index(self, spec: Spec) -> pd.Index:
+        """New cases may offer new alternatives, if no coefficient belongs to one."""
+        index = spec.class_index
+        return index if self.cases is None else label_index(self.cases.alternatives, index.name)
+
+    def by_class(self, values: Array, fill: float = 0.0) -> Array:
+        """The likelihood's (..., slots, n) values, as (..., `class_index`, n)."""
+        return values if self.cases is None else self.cases.by_alternative(values, fill)
 
     def spread(self, values: Array) -> Array:
         """Results (..., complete rows) as (all rows, ...), NaN for the incomplete."""
@@ -139,23 +155,39 @@ def _array_table(arrays: ArrayColumns, exog: Any, exog_gate: Any, wanted: list[s
     return Table(frame)
 
 
-def _needed(spec: Spec, only: str | None) -> dict[str, Factor]:
-    """The factors of the ``"gate"`` or of the ``"experts"``; of both for None."""
-    names = spec.factors if only is None else getattr(spec, only).factors
-    return {name: spec.factors[name] for name in names}
-
-
 def _variables(factors: Iterable[Factor]) -> list[str]:
     return list(dict.fromkeys(name for factor in factors for name in factor.expression.variables))
 
 
-def read_table(spec: Spec, exog: Any, exog_gate: Any = None, only: str | None = None) -> Table:
-    wanted = _variables(_needed(spec, only).values())
+def _with_offers(spec: Spec, table: Table, available: Any) -> Table:
+    if available is not None and not spec.offers:
+        raise InputError(
+            "available= goes with a model that was made with it by from_formula or from arrays. "
+            "For choice data, change the rows or their column of availability."
+        )
+    given = by_code(read_offers(available, table), spec.classes)
+    if odd := [spec.classes[m] for m in given if m not in spec.offers]:
+        raise InputError(f"The model was made with {listing(odd)} always available.")
+    if absent := [m for m, name in spec.offers.items() if m not in given and name not in table]:
+        raise InputError(
+            f"The new rows must say where {listing([spec.classes[absent[0]]])} is available. Add "
+            f"the column {spec.offers[absent[0]]!r}, or pass available=."
+        )
+    columns = {spec.offers[m]: column.array for m, (_, column) in given.items()}
+    return Table(table.frame.assign(**columns)) if columns else table
+
+
+def read_table(
+    spec: Spec, exog: Any, exog_gate: Any = None, only: str | None = None, available: Any = None
+) -> Table:
+    wanted = _variables(spec.factors[name] for name in spec.factors_of(only))
     if spec.arrays is not None:
-        return _array_table(spec.arrays, exog, exog_gate, wanted)
-    if exog_gate is not None:
+        table = _array_table(spec.arrays, exog, exog_gate, wanted)
+    elif exog_gate is not None:
         raise InputError("A formula model takes the gate's variables from the same frame.")
-    return Table(exog, wanted)
+    else:
+        table = Table(exog, wanted)
+    return table if only == "gate" else _with_offers(spec, table, available)
 
 
 def _complete_rows(
@@ -164,37 +196,101 @@ def _complete_rows(
     columns = {name: cols.plain(column) for name, column in columns.items()}
     complete = np.ones(len(table), dtype=bool)
     lost = lost_in_new_rows([factor.expression for factor in factors], columns)
-    for rows in (*lost.values(), *map(missing_rows, others)):
+    for rows in (*lost.values(), *(missing_rows(each) for each in others if each is not None)):
         complete &= ~rows
     columns = cols.kept(columns, complete)
     cols.check_no_infinity(columns)
     return complete, columns
 
 
+def _offers(spec: Spec, table: Table) -> tuple[dict[str, pd.Series], Array | None]:
+    """The columns of availability, and NaN where one is missing or nothing is on offer."""
+    columns = {name: table[name] for name in spec.offers.values()}
+    if not columns:
+        return columns, None
+    flags = np.array([read_flags(column, f"Column {name!r}") for name, column in columns.items()])
+    some = (flags == 1).any(axis=0) | (len(spec.offers) < len(spec.classes))
+    return columns, np.where(some & (flags != UNKNOWN).all(axis=0), 0, np.nan)
+
+
 def _empty(spec: Spec, table: Table, complete: Array) -> NewRows:
-    z, x = (np.zeros((len(design.names), 0)) for design in (spec.gate, spec.experts))
-    return NewRows(table.index, complete, z, x)
+    return NewRows(table.index, complete, np.zeros((len(spec.gate.names), 0)), spec.blank(0))
 
 
 def read_rows(spec: Spec, table: Table, only: str | None = None) -> NewRows:
-    """With ``only`` the ``"gate"`` or the ``"experts"``, the other's design is left as zeros."""
-    factors = _needed(spec, only)
-    for factor in factors.values():
+    """With ``only`` the ``"gate"`` or the ``"experts"``, the other's design is a blank."""
+    factors = [spec.factors[name] for name in spec.factors_of(only)]
+    for factor in factors:
         factor.check_rowwise()
-    given = {name: table[name] for name in _variables(factors.values())}
-    complete, columns = _complete_rows(table, factors.values(), given)
+    offers, gaps = ({}, None) if only == "gate" else _offers(spec, table)
+    given = offers | {name: table[name] for name in _variables(factors)}
+    complete, columns = _complete_rows(table, factors, given, gaps)
     n = int(complete.sum())
     if not n:
         return _empty(spec, table, complete)
-    values = {name: factor.values(columns) for name, factor in factors.items()}
-    if only is None:
-        return NewRows(table.index, complete, *spec.whitened(values, n))
-    halves = {"gate": (spec.gate, spec.gate_basis), "experts": (spec.experts, spec.expert_basis)}
-    z, x = (
-        basis.whiten(build(design, values, n)) if half == only else np.zeros((len(design.names), n))
-        for half, (design, basis) in halves.items()
-    )
+    values = {factor.name: factor.values(columns) for factor in factors}
+    if only == "gate":
+        z, x = spec.gate_basis.whiten(build(spec.gate, values, n)), spec.blank(n)
+    elif only == "experts":
+        z = np.zeros((len(spec.gate.names), n))
+        x = spec.expert_columns(values | spec.offered(columns), n)
+    else:
+        z, x = spec.whitened(values | spec.offered(columns), n)
     return NewRows(table.index, complete, z, x)
+
+
+def read_response(spec: Spec, table: Table, endog: Any) -> dict[str, pd.Series]:
+    """The columns that the response is made of."""
+    spec.response.check_rowwise()
+    needed = spec.response.expression.variables
+    if endog is not None and len(needed) == 1:
+        return {needed[0]: aligned(endog, table.index, "endog")}
+    if absent := [name for name in needed if name not in table]:
+        raise InputError(
+            f"which='posterior' needs the response: add the column {absent[0]!r}, or pass "
+            "endog=. Without it, use which='gate'."
+        )
+    return {name: table[name] for name in needed}
+
+
+def read_extras(
+    spec: Spec, table: Table, groups: Any
+) -> tuple[pd.DataFrame | None, pd.Series | None]:
+    """Each row's group, and how often the row is repeated in it."""
+    if spec.n_groups is None:
+        if groups is not None:
+            raise InputError("This model was fitted without groups, so it takes none.")
+        return None, None
+    if groups is None and isinstance(spec.groups_name, tuple):
+        groups = pd.concat([table[name] for name in spec.groups_name], axis=1)
+        groups = groups.set_axis(table.index)
+    groups = spec.groups_name if groups is None else groups
+    if groups is None:
+        raise InputError("which='posterior' needs each new row's group: pass groups=.")
+    repeated = not spec.sampled and spec.weights_name in table
+    repeats = cols.plain(table[spec.weights_name]).astype(float) if repeated else None
+    return read_groups(groups, table), repeats
+
+
+def grouped_sample(
+    spec: Spec,
+    new: NewRows,
+    codes: Array,
+    values: Values,
+    groups: pd.DataFrame | None,
+    repeats: pd.Series | None,
+) -> tuple[Sample, Array | None]:
+    """The sample of the complete rows, and the order that sorts it."""
+    if groups is None:
+        return spec.sample(new.x, new.z, codes, None, None), None
+    grouping = Grouping.of(groups)
+    grouping.check_gate(spec.gate.factors, values)
+    order, offsets = grouping.order, grouping.offsets
+    z, weights = (
+        new.z[:, order[offsets[:-1]]],
+        None if repeats is None else repeats.to_numpy()[order],
+    )
+    return spec.sample(new.x[:, order], z, codes[order], weights, offsets), order
 
 
 def read_sample(
@@ -202,45 +298,17 @@ def read_sample(
 ) -> tuple[NewRows, Sample | None, Array | None]:
     """New rows with their responses: also a sample, and the order that sorts it."""
     spec.check_rowwise()
-    spec.response.check_rowwise()
-    columns = {name: table[name] for name in spec.variables}
-    needed = spec.response.expression.variables
-    if endog is not None and len(needed) == 1:
-        columns[needed[0]] = aligned(endog, table.index, "endog")
-    elif all(name in table for name in needed):
-        columns |= {name: table[name] for name in needed}
-    else:
-        raise InputError(
-            f"which='posterior' needs the response: add the column {needed[0]!r}, or pass "
-            "endog=. Without it, use which='gate'."
-        )
-    extras = []
-    if spec.n_groups is None and groups is not None:
-        raise InputError("This model was fitted without groups, so it takes none.")
-    if spec.n_groups is not None:
-        if groups is None and isinstance(spec.groups_name, tuple):
-            groups = pd.concat([table[name] for name in spec.groups_name], axis=1)
-            groups = groups.set_axis(table.index)
-        groups = spec.groups_name if groups is None else groups
-        if groups is None:
-            raise InputError("which='posterior' needs each new row's group: pass groups=.")
-        extras.append(read_groups(groups, table))
-    weighted = spec.n_groups is not None and spec.weights_name in table
-    if weighted:
-        extras.append(cols.plain(table[spec.weights_name]).astype(float))
-
+    offers, gaps = _offers(spec, table)
+    columns = offers | {name: table[name] for name in spec.variables}
+    columns |= read_response(spec, table, endog)
+    groups, repeats = read_extras(spec, table, groups)
     factors = [spec.response, *spec.factors.values()]
-    complete, columns = _complete_rows(table, factors, columns, *extras)
+    complete, columns = _complete_rows(table, factors, columns, gaps, groups, repeats)
     if not complete.any():
         return _empty(spec, table, complete), None, None
-    values = spec.values(columns)
+    values, codes = spec.values(columns), spec.response.values(columns)
+    if offers:
+        check_chosen(spec.offers, values[OFFERED], codes, spec.classes, table.index[complete])
     new = NewRows(table.index, complete, *spec.whitened(values, complete.sum()))
-    z, x, codes = new.z, new.x, spec.response.values(columns)
-    order = offsets = weights = None
-    if extras:
-        grouping = Grouping.of(extras[0][complete])
-        grouping.check_gate(spec.gate.factors, values)
-        order, offsets = grouping.order, grouping.offsets
-        z, x, codes = z[:, order[offsets[:-1]]], x[:, order], codes[order]
-        weights = extras[1].to_numpy()[complete][order] if weighted else None
-    return new, Sample(x, z, codes, spec.expert_kind, spec.gate_basis, weights, offsets), order
+    groups, repeats = (None if each is None else each[complete] for each in (groups, repeats))
+    return new, *grouped_sample(spec, new, codes, values, groups, repeats)

@@ -1,9 +1,9 @@
-"""From a request to a specification and its rows: the one place where rows are dropped."""
+"""From a request to a specification and its rows, less those with missing values."""
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,105 +16,159 @@ from moestat._design.factor import Factor, fit_covariate, fit_response, probe_wi
 from moestat._design.groups import Grouping, group_names, read_groups
 from moestat._design.limits import MAX_PARAMETERS, check_size
 from moestat._design.missing import lost_in_fitting
+from moestat._design.offers import by_code, check_chosen, on_offer, read_offers
 from moestat._design.request import Request
-from moestat._design.spec import Rows, Spec, build
+from moestat._design.spec import Rows, Spec, build, cut
+from moestat._design.table import Table
+from moestat._design.ties import check_estimable, read_ties
+from moestat._design.weights import Weights, read_weights
 from moestat._likelihood.basis import Basis, DependentColumns, find_basis
-from moestat._likelihood.experts import Multinomial
+from moestat._likelihood.criteria import equal_loglike, offered_null_loglike
 from moestat._likelihood.sample import Sample
-from moestat._utils.arguments import check_choice, check_count, listing, suggestion
+from moestat._utils.arguments import check_choice, check_count, listing, suggestion, titled
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array
+
+S = TypeVar("S", bound=Spec)
 
 # Stateful transforms see weighted rows repeated, up to this many.
 _MOST_REPEATED_ROWS = 10**7
 
 
 @dataclass(frozen=True, eq=False)
+class Options:
+    """What every constructor takes, as the user gave it."""
+
+    reference: Any
+    missing: str
+    subset: Any
+    freq_weights: Any
+    sampling_weights: Any
+    groups: Any
+    shared: Any
+    fixed: Any
+
+    def selected(self, table: Table) -> Array:
+        return np.ones(len(table), dtype=bool) if self.subset is None else table.subset(self.subset)
+
+
+@dataclass(frozen=True, eq=False)
 class _Kept:
     mask: Array
     columns: dict[str, pd.Series]
-    weights: Array | None
+    weights: Weights
     groups: pd.DataFrame | None
     n_dropped: int
 
 
-def _read_weights(column: pd.Series, chosen: Array) -> Array:
-    column = cols.plain(column)
-    if column.dtype.kind not in "fb":
-        reason = cols.misread(column) or "must be numbers"
-        raise InputError(f"freq_weights {reason}.")
-    weights = column.to_numpy(dtype=float)
-    bad = weights[chosen & ((weights < 0) | np.isinf(weights))]
-    if len(bad):
-        name = f" (column {column.name!r})" if column.name else ""
-        raise InputError(
-            f"freq_weights{name} must be finite and not negative; got {bad[0]:g}. "
-            "A weight counts how often its row was observed."
-        )
-    return weights
-
-
-def _keep_rows(request: Request, subset: Any, missing: str, weights: Any, groups: Any) -> _Kept:
-    """Drop rows before any transform learns from them."""
-    table = request.table
-    chosen = np.ones(len(table), dtype=bool) if subset is None else table.subset(subset)
-    columns = {name: cols.plain(column) for name, column in request.columns.items()}
-    gaps = {}
-
-    def title(argument: str, value: Any) -> str:
-        return f"{argument} (column {value!r})" if isinstance(value, str) else argument
-
-    if weights is not None:
-        what = title("freq_weights", weights)
-        weights = _read_weights(table.by_name_or_position(weights, "freq_weights"), chosen)
-        gaps[what] = np.isnan(weights)
-        chosen = chosen & (weights != 0)
-    if groups is not None:
-        what = title("groups", groups)
-        groups = read_groups(groups, table)
-        gaps[what] = groups.isna().any(axis=1).to_numpy()
-    lost = lost_in_fitting([request.response, *request.expressions.values()], columns, chosen)
-    gaps = {f"column {name!r}": rows for name, rows in lost.items()} | gaps
-
-    counts = {what: int((gap & chosen).sum()) for what, gap in gaps.items()}
+def surviving(wanted: Array, gaps: Mapping[str, Array], missing: str, units: str) -> Array:
+    """The ``wanted`` rows, or cases, that have none of the gaps."""
+    check_choice("missing", missing, ["drop", "raise", "none"])
+    counts = {what: int((gap & wanted).sum()) for what, gap in gaps.items()}
     report = ", ".join(f"{count:,} in {what}" for what, count in counts.items() if count)
     if report and missing != "drop":
-        raise InputError(f"There are missing values: {report}. Fill them, or use missing='drop'.")
-    mask = chosen & ~np.logical_or.reduce(list(gaps.values()))
+        counting = "" if units == "rows" else f", counted in {units}"
+        raise InputError(
+            f"There are missing values{counting}: {report}. Fill them, or use missing='drop'."
+        )
+    mask = wanted & ~np.logical_or.reduce(list(gaps.values()))
     if not mask.any():
         cause = "the data have no rows"
-        if len(table):
+        if len(wanted) or units != "rows":
             cause = "subset or zero weights exclude them all"
         if report:
             cause = f"each has a missing value ({report}). Leave the emptiest variables out"
-        raise InputError(f"No rows are left to fit: {cause}.")
+        raise InputError(f"No {units} are left to fit: {cause}.")
+    return mask
+
+
+def _keep_rows(request: Request, options: Options, offers: Mapping[str, pd.Series]) -> _Kept:
+    """Drop rows before any transform learns from them."""
+    table, groups = request.table, options.groups
+    chosen = options.selected(table)
+    columns = {name: cols.plain(column) for name, column in {**offers, **request.columns}.items()}
+    gaps = {f"column {name!r}": column.isna().to_numpy() for name, column in offers.items()}
+    weights = read_weights(table, options.freq_weights, options.sampling_weights, chosen)
+    if weights.values is not None:
+        gaps[weights.title] = np.isnan(weights.values)
+        chosen = chosen & (weights.values != 0)
+    if groups is not None:
+        groups = read_groups(groups, table)
+        gaps[titled("groups", options.groups)] = groups.isna().any(axis=1).to_numpy()
+    lost = lost_in_fitting([request.response, *request.expressions.values()], columns, chosen)
+    gaps = {f"column {name!r}": rows for name, rows in lost.items()} | gaps
+    mask = surviving(chosen, gaps, options.missing, "rows")
     columns = cols.kept(columns, mask)
     cols.check_no_infinity(columns)
     return _Kept(
         mask,
         columns,
-        None if weights is None else weights[mask],
+        weights.take(mask),
         None if groups is None else groups[mask].reset_index(drop=True),
         int(chosen.sum() - mask.sum()),
     )
 
 
-def _learn_transforms(request: Request, kept: _Kept) -> None:
+def _learn_transforms(request: Request, columns: Columns, repeats: Array | None) -> None:
     """Let ``center``, ``bs`` and the like see a row of weight 2 twice."""
-    weights = kept.weights
-    if weights is None or (weights % 1).any() or weights.sum() > _MOST_REPEATED_ROWS:
+    if repeats is None or (repeats % 1).any() or repeats.sum() > _MOST_REPEATED_ROWS:
         return
     for expression in request.expressions.values():
         if expression.is_stateful:
-            own = {name: kept.columns[name] for name in expression.variables}
-            expression.evaluate(cols.take(own, np.arange(len(weights)).repeat(weights.astype(int))))
+            own = {name: columns[name] for name in expression.variables}
+            expression.evaluate(cols.take(own, np.arange(len(repeats)).repeat(repeats.astype(int))))
 
 
-def _check_widths(request: Request, columns: Columns, n_experts: int, n_classes: int) -> None:
-    """Refuse terms that a few rows show to be too wide, before they are built on all."""
+def _total(columns: Columns, repeats: Array | None) -> float:
+    n = max(map(len, columns.values()), default=0)
+    return n if repeats is None else max(n, repeats.sum())
+
+
+def fit_covariates(
+    request: Request, columns: Columns, repeats: Array | None
+) -> tuple[dict[str, Factor], dict[str, Array], dict[str, Any]]:
+    """The factors, their values on these rows, and the boxes that ``C`` made."""
+    _learn_transforms(request, columns, repeats)
+    total = _total(columns, repeats)
+    factors, values, boxes = {}, {}, {}
+    for name, expression in request.expressions.items():
+        factors[name], values[name], boxes[name] = fit_covariate(expression, columns, total)
+    return factors, values, boxes
+
+
+def contrasts_of(boxes: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: getattr(box, "contrast", None) for name, box in boxes.items()}
+
+
+def warn_of_slips(
+    request: Request,
+    labels: Factor,
+    factors: Mapping[str, Factor],
+    boxes: Mapping[str, Any],
+    groups: pd.DataFrame | None,
+    weights: Weights,
+) -> None:
+    slips.warn_of_labels([labels, *factors.values()], groups)
+    for name, factor in factors.items():
+        slips.warn_of_coding(factor, boxes[name], request.columns)
+    if weights.repeats is not None:
+        slips.warn_of_weights(weights.repeats)
+
+
+def check_widths(
+    request: Request,
+    columns: Columns,
+    n_experts: int,
+    n_classes: int,
+    blocks: list[tuple[list[Term], int]],
+) -> None:
+    """Refuse terms that a few rows show to be too wide, before they are built on all.
+
+    ``blocks`` has an expert's terms, with how many coefficients each of their columns takes.
+    """
     widths = {code: probe_width(each, columns) for code, each in request.expressions.items()}
     for terms, copies in (
-        (request.expert_terms, n_experts * (n_classes - 1)),
+        *((terms, n_experts * copies) for terms, copies in blocks),
         (request.gate_terms or [], max(n_experts - 1, 1)),
     ):
         sizes = {":".join(term): math.prod(widths[code] for code in term) for term in terms}
@@ -127,18 +181,18 @@ def _check_widths(request: Request, columns: Columns, n_experts: int, n_classes:
             )
 
 
-def _reference_code(reference: Any, classes: tuple[Any, ...]) -> int:
+def reference_code(reference: Any, classes: tuple[Any, ...], what: str, called: str) -> int:
     if reference is None:
         return 0
     if np.ndim(reference) == 0 and reference in classes:
         return classes.index(reference)
     raise InputError(
-        f"reference={reference!r} is not a class of the response."
-        f"{suggestion(reference, classes)} The classes are {listing(classes)}."
+        f"reference={reference!r} is not {what}."
+        f"{suggestion(reference, classes)} The {called} are {listing(classes)}."
     )
 
 
-def _gate_terms(
+def gate_terms(
     request: Request, n_experts: int, grouping: Grouping | None, values: Values
 ) -> list[Term]:
     terms = request.expert_terms if request.gate_terms is None else request.gate_terms
@@ -158,8 +212,14 @@ def _gate_terms(
     return [(), *(term for term in terms if term)]
 
 
-def _whitened(
-    design: Design, values: Values, n: int, weights: Array | None, whose: str, rows: str
+def dependence(design: Design, found: DependentColumns) -> str:
+    others = [design.names[j] for j in found.others if j != design.intercept]
+    how = f"is a linear combination of {listing(others)}" if others else "is constant"
+    return f"{design.names[found.column]!r} {how}"
+
+
+def whitened(
+    design: Design, values: Values, weights: Array | None, whose: str, n: int, rows: str
 ) -> tuple[Array, Basis]:
     if len(design.names) > n:
         raise InputError(
@@ -171,12 +231,10 @@ def _whitened(
     try:
         basis = find_basis(x, weights, design.intercept)
     except DependentColumns as found:
-        name = design.names[found.column]
-        others = [design.names[j] for j in found.others if j != design.intercept]
-        how = f"is a linear combination of {listing(others)}" if others else "is constant"
         raise InputError(
-            f"{whose} have linearly dependent columns: {name!r} {how} in the {rows} used. "
-            "Leave it out; or, for powers and products of a variable far from zero, centre it."
+            f"{whose} have linearly dependent columns: {dependence(design, found)} in the {rows} "
+            "used. Leave it out; or, for powers and products of a variable far from zero, "
+            "centre it."
         ) from None
     return basis.whiten(x), basis
 
@@ -197,7 +255,7 @@ def _count_patterns(sample: Sample) -> int | None:
 
 def _designs(
     request: Request,
-    gate_terms: list[Term],
+    in_gate: list[Term],
     factors: Mapping[str, Factor],
     contrasts: Mapping[str, Any],
     values: Values,
@@ -209,39 +267,49 @@ def _designs(
         return code_terms(terms, factors, contrasts).raised(degree, values)
 
     experts = design(request.expert_terms)
-    return experts if gate_terms == request.expert_terms else design(gate_terms), experts
+    return experts if in_gate == request.expert_terms else design(in_gate), experts
+
+
+def response_name(request: Request) -> str:
+    variable, code = request.response.variables[0], request.response.code
+    is_column = code.removeprefix("C(").startswith((f"{variable})", f"{variable},", "Q("))
+    return variable if is_column else code
+
+
+def completed(spec: S, sample: Sample, n_experts: int, options: Options) -> tuple[S, Sample]:
+    """With the ties, and with what only the finished sample can tell."""
+    ties, llnull = read_ties(spec, n_experts, options.shared, options.fixed), None
+    sample = replace(sample, ties=ties)
+    if (offered := sample.expert.available(sample.x)) is not None:
+        check_estimable(spec, sample, n_experts)
+        llnull = equal_loglike(offered, sample.weights)
+        if spec.null_size:
+            llnull = offered_null_loglike(offered, sample.codes, sample.weights)
+    return replace(spec, ties=ties, llnull=llnull, n_patterns=_count_patterns(sample)), sample
 
 
 def prepare(
-    request: Request,
-    n_experts: int,
-    *,
-    degree: int,
-    reference: Any,
-    missing: str,
-    subset: Any,
-    freq_weights: Any,
-    groups: Any,
+    request: Request, n_experts: int, options: Options, degree: int, available: Any
 ) -> tuple[Spec, Rows]:
-    degree = check_count("degree", degree)
-    check_choice("missing", missing, ["drop", "raise", "none"])
-    kept = _keep_rows(request, subset, missing, freq_weights, groups)
-    n, weights = int(kept.mask.sum()), kept.weights
-    total = n if weights is None else max(n, weights.sum())
+    degree, given = check_count("degree", degree), read_offers(available, request.table)
+    kept = _keep_rows(request, options, dict(given.values()))
+    n, repeats, index = int(kept.mask.sum()), kept.weights.repeats, request.table.index
+    index = index if kept.mask.all() else index[kept.mask]
 
-    response, codes = fit_response(request.response, kept.columns, total)
+    response, codes = fit_response(request.response, kept.columns, _total(kept.columns, repeats))
     classes = response.levels or ()
-    reference = _reference_code(reference, classes)
-    _check_widths(request, kept.columns, n_experts, len(classes))
-    _learn_transforms(request, kept)
-    factors, values, boxes = {}, {}, {}
-    for name, expression in request.expressions.items():
-        factors[name], values[name], boxes[name] = fit_covariate(expression, kept.columns, total)
-    contrasts = {name: getattr(box, "contrast", None) for name, box in boxes.items()}
+    reference = reference_code(options.reference, classes, "a class of the response", "classes")
+    offers = {m: name for m, (name, _) in by_code(given, classes).items()}
+    if offers:
+        offered = on_offer(offers, kept.columns, len(classes))
+        check_chosen(offers, offered, codes, classes, index)
+    blocks = [(request.expert_terms, len(classes) - 1)]
+    check_widths(request, kept.columns, n_experts, len(classes), blocks)
+    factors, values, boxes = fit_covariates(request, kept.columns, repeats)
 
     grouping = None if kept.groups is None else Grouping.of(kept.groups)
-    gate_terms = _gate_terms(request, n_experts, grouping, values)
-    gate, experts = _designs(request, gate_terms, factors, contrasts, values, degree)
+    terms = gate_terms(request, n_experts, grouping, values)
+    gate, experts = _designs(request, terms, factors, contrasts_of(boxes), values, degree)
     p_gate, p = len(gate.names), len(experts.names)
     widest = max([*experts.parts, *gate.parts], key=lambda part: part.width)
     check_size(
@@ -250,40 +318,21 @@ def prepare(
         f"({widest.width} from {widest.term}), the model",
     )
 
-    if grouping is None:
-        x, expert_basis = _whitened(experts, values, n, weights, "The experts", "rows")
-        z, gate_basis = x, expert_basis
-        if gate is not experts:
-            z, gate_basis = _whitened(gate, values, n, weights, "The gate's terms", "rows")
-    else:
-        codes = codes[grouping.order]
-        weights = None if weights is None else weights[grouping.order]
-        x, expert_basis = _whitened(
-            experts, grouping.sort(values), n, weights, "The experts", "rows"
-        )
-        z, gate_basis = _whitened(
-            gate, grouping.firsts(values), len(grouping.labels), None, "The gate's terms", "groups"
-        )
-    sample = Sample(
-        x=x,
-        z=z,
-        codes=codes.astype(np.int16),
-        expert=Multinomial(len(classes), expert_basis),
-        gate_basis=gate_basis,
-        weights=weights,
-        offsets=None if grouping is None else grouping.offsets,
-    )
-    slips.warn_of_labels([response, *factors.values()], kept.groups)
-    for name, factor in factors.items():
-        slips.warn_of_coding(factor, boxes[name], request.columns)
-    if weights is not None:
-        slips.warn_of_weights(weights)
-
-    variable, code = request.response.variables[0], request.response.code
-    is_column = code.removeprefix("C(").startswith((f"{variable})", f"{variable},", "Q("))
+    weights, unit_weights = kept.weights.for_sample(grouping)
+    rows = slice(None) if grouping is None else grouping.order
+    x, expert_basis = whitened(experts, cut(values, rows), weights, "The experts", n, "rows")
+    z, gate_basis, whose = x, expert_basis, "The gate's terms"
+    if grouping is not None:
+        by_group, count = grouping.firsts(values), len(grouping.labels)
+        z, gate_basis = whitened(gate, by_group, unit_weights, whose, count, "groups")
+    elif gate is not experts:
+        z, gate_basis = whitened(gate, values, weights, whose, n, "rows")
+    if offers:
+        x = np.vstack([x, offered[:, rows]])
+    codes = codes[rows].astype(np.int16)
     spec = Spec(
         response=response,
-        response_name=variable if is_column else code,
+        response_name=response_name(request),
         reference=reference,
         factors=factors,
         experts=experts,
@@ -294,22 +343,25 @@ def prepare(
         gate_formula=request.gate_formula,
         arrays=request.arrays,
         degree=degree,
-        groups_name=group_names(groups, request.table),
-        weights_name=freq_weights if isinstance(freq_weights, str) else None,
+        groups_name=group_names(options.groups, request.table),
+        weights_name=kept.weights.name,
         weighted=weights is not None,
+        sampled=kept.weights.sampled,
+        offers=offers,
         n_rows=n,
         n_dropped=kept.n_dropped,
         n_groups=None if grouping is None else len(grouping.labels),
-        class_totals=sample.class_totals,
-        n_patterns=_count_patterns(sample),
+        class_totals=np.bincount(codes, weights, len(classes)).astype(float),
+        n_patterns=None,
     )
-    index = request.table.index
-    rows = Rows(
+    sample = spec.sample(x, z, codes, weights, None if grouping is None else grouping.offsets)
+    spec, sample = completed(spec, sample, n_experts, options)
+    warn_of_slips(request, response, factors, boxes, kept.groups, kept.weights)
+    return spec, Rows(
         columns=kept.columns,
-        index=index if kept.mask.all() else index[kept.mask],
+        index=index,
         kept=kept.mask,
         sample=sample,
         order=None if grouping is None else grouping.order,
         group_labels=None if grouping is None else grouping.labels,
     )
-    return spec, rows

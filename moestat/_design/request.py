@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -45,6 +45,8 @@ class Request:
     formula: str | None = None
     gate_formula: str | None = None
     arrays: ArrayColumns | None = None
+    alternative_terms: list[Term] = field(default_factory=list)
+    alternative_formula: str | None = None
 
 
 def _describe(formula: Any, what: str, example: str) -> patsy.ModelDesc:
@@ -60,25 +62,29 @@ def _describe(formula: Any, what: str, example: str) -> patsy.ModelDesc:
 
 
 def from_formulas(
-    formula: str, gate: str | None, data: Any, namespace: Mapping[str, Any]
+    formula: str,
+    gate: str | None,
+    data: Any,
+    namespace: Mapping[str, Any],
+    by_alternative: str | None = None,
 ) -> Request:
     main = _describe(formula, "The formula", "y ~ x1 + x2")
     if [len(term.factors) for term in main.lhs_termlist] != [1]:
         raise InputError(f"The formula needs one response left of the ~; got {formula!r}.")
     termlists = [main.rhs_termlist]
-    if gate is not None:
-        described = _describe(gate, "The gate formula", "~ x1 + x2")
+    for what, text in (("The gate formula", gate), ("by_alternative", by_alternative)):
+        described = _describe("~ 0" if text is None else text, what, "~ x1 + x2")
         if described.lhs_termlist:
-            raise InputError(f"The gate formula has no response: write '~ ...', not {gate!r}.")
+            raise InputError(f"{what} has no response: write '~ ...', not {text!r}.")
         termlists.append(described.rhs_termlist)
     terms = [[tuple(f.code for f in term.factors) for term in each] for each in termlists]
-    if not terms[0]:
+    if not terms[0] and not terms[2]:
         raise InputError("The formula has no terms. For intercepts alone write 'y ~ 1'.")
 
     table = Table(data)
     columns: dict[str, pd.Series] = {}
     response = resolve(main.lhs_termlist[0].factors[0].code, table, namespace, columns)
-    codes = dict.fromkeys(code for each in terms for term in each for code in term)
+    codes = dict.fromkeys(code for i in (0, 2, 1) for term in terms[i] for code in term)
     expressions = {code: resolve(code, table, namespace, columns) for code in codes}
     if len(response.variables) == 1 and any(
         expression.variables == response.variables for expression in expressions.values()
@@ -87,9 +93,21 @@ def from_formulas(
             f"The response {response.variables[0]!r} is also a covariate. Take it out of "
             "the right-hand side."
         )
-    warn_of_arithmetic([formula] if gate is None else [formula, gate], columns)
+    warn_of_arithmetic(filter(None, [formula, gate, by_alternative]), columns)
     gate_terms = None if gate is None else terms[1]
-    return Request(table, columns, response, expressions, terms[0], gate_terms, formula, gate)
+    return Request(
+        table,
+        columns,
+        response,
+        expressions,
+        terms[0],
+        gate_terms,
+        formula,
+        gate,
+        None,
+        terms[2],
+        by_alternative,
+    )
 
 
 def has_names(array: Any) -> bool:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from moestat._design.choices import ChoiceRows, ChoiceSpec, built
 from moestat._design.design import Design
 from moestat._design.spec import Rows, Spec
 from moestat._utils.arguments import listing
@@ -112,7 +113,7 @@ def _splits(
 
 
 def _in_design(spec: Spec, rows: Rows, design: Design) -> list[str]:
-    codes = rows.in_user_order(rows.sample.codes)
+    codes = rows.codes
     variables = {name: _variable(spec, rows, name) for name in design.factors}
     causes: list[str] = []
     blamed: list[set[str]] = []
@@ -133,10 +134,35 @@ def _in_design(spec: Spec, rows: Rows, design: Design) -> list[str]:
     return list(dict.fromkeys(causes))
 
 
+def _in_choices(spec: ChoiceSpec, rows: ChoiceRows) -> list[str]:
+    """Alternatives that nobody chose, and attributes that alone decide every case."""
+    unchosen = [a for a, total in zip(spec.classes, spec.class_totals, strict=True) if not total]
+    causes = [f"{listing(unchosen, _MOST_LISTED)} is never chosen"] * bool(
+        unchosen and spec.has_constants
+    )
+    try:
+        values = spec.values(rows.columns)
+    except InputError:
+        return causes
+    slots = rows.in_user_order(rows.sample.codes)
+    beaten = np.zeros((2, len(spec.experts.names)), dtype=bool)
+    for some, places, _ in rows.cases.blocks(beaten.shape[1]):
+        block = built(values, spec.experts, places)
+        chosen = np.take_along_axis(block, slots[None, None, some], axis=1)
+        beaten |= np.array([(block > chosen).any(axis=(1, 2)), (block < chosen).any(axis=(1, 2))])
+    return causes + [
+        f"the chosen alternative always has the {('most', 'least')[side]} {spec.experts.names[j]}"
+        for side, j in np.argwhere(~beaten)
+    ]
+
+
 def find_separators(spec: Spec, rows: Rows, mixture: bool) -> tuple[str, ...]:
     """Clauses such as "class 'b' never occurs where town is 'p'"; the first few, if many."""
-    causes = _in_design(spec, rows, spec.experts)
-    if not causes and mixture and spec.gate is not spec.experts:
-        causes = _in_design(spec, rows, spec.gate)
+    if isinstance(spec, ChoiceSpec) and isinstance(rows, ChoiceRows):
+        causes = _in_choices(spec, rows)
+    else:
+        causes = _in_design(spec, rows, spec.experts)
+        if not causes and mixture and spec.gate is not spec.experts:
+            causes = _in_design(spec, rows, spec.gate)
     more = len(causes) - _MOST_LISTED
     return (*causes[:_MOST_LISTED], *[f"and {more:,} more of the kind"] * (more > 0))

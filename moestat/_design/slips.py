@@ -145,7 +145,6 @@ def warn_of_weights(weights: Array) -> None:
         warn(
             f"freq_weights count observations, but these are fractions that add up to {total:,.6g} "
             f"in {n:,} rows. That total is taken as N, so errors, tests and criteria mean little. "
-            "Rescale them to counts. For sampling weights, divide them by their mean and use a "
-            "robust covariance: cov_type='cluster', with a cluster for each respondent.",
+            "Rescale them to counts. For sampling weights, use sampling_weights=.",
             WeightWarning,
         )

@@ -2,9 +2,9 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,17 @@ import pandas as pd
 from moestat._design.columns import Columns, check_finite
 from moestat._design.design import Design, Values
 from moestat._design.factor import Factor
+from moestat._design.offers import on_offer
 from moestat._design.request import ArrayColumns
 from moestat._likelihood.basis import Basis
+from moestat._likelihood.conditional import MaskedMultinomial
 from moestat._likelihood.experts import ExpertKind, Multinomial
 from moestat._likelihood.sample import Sample
+from moestat._likelihood.ties import Ties
 from moestat._utils.typing import Array
+
+# Beside the factors' values: which classes each row offers, where some do not offer all.
+OFFERED = ""
 
 
 def unique_names(names: Iterable[str]) -> list[str]:
@@ -49,6 +55,39 @@ def build(design: Design, values: Values, n: int) -> Array:
     return x
 
 
+def cut(values: Values, rows: Array | slice) -> dict[str, Array]:
+    return {name: each[..., rows] for name, each in values.items()}
+
+
+class Coefficient(NamedTuple):
+    """One of an expert's coefficients. It has a class's label, unless it serves them all."""
+
+    labels: tuple[Any, ...]
+    column: str
+    term: str
+
+    @classmethod
+    def all_of(cls, design: Design, classes: Iterable[Any] | None = None) -> list["Coefficient"]:
+        owners = [()] if classes is None else [(label,) for label in classes]
+        columns = list(zip(design.names, design.terms, strict=True))
+        return [cls(labels, *column) for labels in owners for column in columns]
+
+    @property
+    def name(self) -> str:
+        return ".".join(f"{part}" for part in (*self.labels, self.column))
+
+
+class Parameter(NamedTuple):
+    """``owner`` is ``gate2``, ``expert1`` or the like, or ``shared``."""
+
+    owner: str
+    coefficient: Coefficient
+
+    @property
+    def in_gate(self) -> bool:
+        return self.owner.startswith("gate")
+
+
 @dataclass(frozen=True, eq=False)
 class Spec:
     """Enough to predict and to summarise. ``gate is experts`` where they agree."""
@@ -74,6 +113,10 @@ class Spec:
     class_totals: Array
     # Distinct rows of the designs, counted no further than any model could need.
     n_patterns: int | None
+    sampled: bool = False  # the weights are sampling weights
+    ties: Ties | None = None
+    offers: dict[int, str] = field(default_factory=dict)  # by class, the column that offers it
+    llnull: float | None = None  # where `class_totals` do not tell
 
     @property
     def classes(self) -> tuple[Any, ...]:
@@ -82,6 +125,8 @@ class Spec:
 
     @cached_property
     def expert_kind(self) -> ExpertKind:
+        if self.offers:
+            return MaskedMultinomial.of(len(self.classes), self.reference, self.expert_basis)
         return Multinomial(len(self.classes), self.expert_basis)
 
     @property
@@ -94,7 +139,12 @@ class Spec:
 
     @property
     def nobs(self) -> float:
-        return float(self.class_totals.sum())
+        return float(self.n_rows if self.sampled else self.class_totals.sum())
+
+    @property
+    def null_size(self) -> int:
+        """The number of the null model's parameters."""
+        return len(self.classes) - 1
 
     @property
     def n_units(self) -> float:
@@ -106,29 +156,66 @@ class Spec:
         used = (factor.expression.variables for factor in self.factors.values())
         return list(dict.fromkeys(name for names in used for name in names))
 
+    @property
+    def expert_designs(self) -> tuple[Design, ...]:
+        return (self.experts,)
+
+    def factors_of(self, only: str | None) -> list[str]:
+        """Those of the ``"gate"`` or of the ``"experts"``; of both for None."""
+        if only is None:
+            return list(self.factors)
+        designs = (self.gate,) if only == "gate" else self.expert_designs
+        return list(dict.fromkeys(name for design in designs for name in design.factors))
+
+    @cached_property
+    def coefficients(self) -> list[Coefficient]:
+        """One expert's, in the order of `ExpertKind.to_user`."""
+        return Coefficient.all_of(self.experts, self.free_classes)
+
+    def parameters(self, n_experts: int) -> list[Parameter]:
+        """The user's, in the order of `Coordinates`: the gate, each expert, then the shared."""
+        shared = dict.fromkeys(self.ties.shared if self.ties else ())
+        own = [each for j, each in enumerate(self.coefficients) if j not in shared]
+        blocks = [(f"gate{k + 1}", Coefficient.all_of(self.gate)) for k in range(1, n_experts)]
+        blocks += [(name, own) for name in expert_names(n_experts)]
+        blocks += [("shared", [self.coefficients[j] for j in shared])]
+        return [Parameter(owner, each) for owner, block in blocks for each in block]
+
     def param_names(self, n_experts: int) -> list[str]:
-        gate = [f"gate{k + 1}.{c}" for k in range(1, n_experts) for c in self.gate.names]
-        experts = [
-            f"{expert}.{label}.{column}"
-            for expert in expert_names(n_experts)
-            for label in self.free_classes
-            for column in self.experts.names
-        ]
-        return unique_names(gate + experts)
+        return unique_names(f"{owner}.{each.name}" for owner, each in self.parameters(n_experts))
 
     def check_rowwise(self) -> None:
         for factor in self.factors.values():
             factor.check_rowwise()
 
+    def offered(self, columns: Columns) -> dict[str, Array]:
+        """The entry for `OFFERED`, if the model has one."""
+        return {OFFERED: on_offer(self.offers, columns, len(self.classes))} if self.offers else {}
+
     def values(self, columns: Columns) -> dict[str, Array]:
-        return {name: factor.values(columns) for name, factor in self.factors.items()}
+        return {name: f.values(columns) for name, f in self.factors.items()} | self.offered(columns)
+
+    def expert_columns(self, values: Values, n: int) -> Array:
+        """The experts' columns as the likelihood reads them, by row."""
+        x = self.expert_basis.whiten(build(self.experts, values, n))
+        return np.vstack([x, values[OFFERED]]) if self.offers else x
+
+    def blank(self, n: int) -> Array:
+        """What stands for `expert_columns` where only the gate is read."""
+        return np.ones((len(self.experts.names) + len(self.classes) * bool(self.offers), n))
 
     def whitened(self, values: Values, n: int) -> tuple[Array, Array]:
-        """The gate's and the experts' columns as the likelihood reads them, by row."""
-        x = self.expert_basis.whiten(build(self.experts, values, n))
+        """The gate's whitened columns and `expert_columns`: one array where they agree."""
+        x = self.expert_columns(values, n)
         if self.gate is self.experts and self.gate_basis is self.expert_basis:
-            return x, x
+            return x[: len(self.gate.names)] if self.offers else x, x
         return self.gate_basis.whiten(build(self.gate, values, n)), x
+
+    def sample(
+        self, x: Array, z: Array, codes: Array, weights: Array | None, offsets: Array | None
+    ) -> Sample:
+        kinds = self.expert_kind, self.gate_basis
+        return Sample(x, z, codes, *kinds, weights, offsets, self.ties, self.sampled)
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,6 +239,15 @@ class Rows:
         result = np.empty_like(values)
         result[..., self.order] = values
         return result
+
+    def from_table(self, column: pd.Series, what: str) -> pd.Series:
+        """From a value for every row of the user's table, one for each entry of ``index``."""
+        return column[self.kept].reset_index(drop=True)
+
+    @property
+    def codes(self) -> Array:
+        """Each row's class."""
+        return self.in_user_order(self.sample.codes)
 
     @property
     def unit_index(self) -> pd.Index:

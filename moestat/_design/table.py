@@ -113,6 +113,10 @@ class Table:
             raise InputError(f"More than one column is called {name!r}. Rename or drop one.")
         return column.reset_index(drop=True)
 
+    def protects(self, name: Any) -> bool:
+        """Is this a column that the user's edits cannot reach, for as long as we live?"""
+        return name in self and _copies_on_write() and not self._borrowed
+
     def snapshot(self, owned: Mapping[str, pd.Series]) -> "Table":
         """A table that later edits of the user's data cannot reach.
 

@@ -56,7 +56,7 @@ def _score_products(sample: Sample, params: Params) -> Array:
     total = np.zeros((params.layout.size, params.layout.size))
     for block, scores in unit_scores(sample, params):
         if block.unit_weights is not None:
-            scores *= np.sqrt(block.unit_weights)
+            scores *= block.unit_weights if sample.sampled else np.sqrt(block.unit_weights)
         total += scores @ scores.T
     return total
 
@@ -79,7 +79,7 @@ def _cluster_products(sample: Sample, params: Params, clusters: Clusters) -> Arr
         open_sum, open_code = sums[-1], open_code + own[-1]
     total += np.outer(open_sum, open_sum)
     if clusters.use_correction:
-        n, count = sample.row_total, clusters.count
+        n, count = sample.n_rows if sample.sampled else sample.row_total, clusters.count
         total *= count / (count - 1) * (n - 1) / max(n - params.layout.size, 1)
     return total
 
@@ -102,7 +102,7 @@ def covariance(
         return None
     known = values > least
     root = vectors[:, known] / np.sqrt(values[known])
-    if cov_type in ("HC0", "cluster") and known.any():
+    if (cov_type in ("HC0", "cluster") or sample.sampled) and known.any():
         meat = (
             _score_products(sample, params)
             if clusters is None

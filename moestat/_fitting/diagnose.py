@@ -66,7 +66,7 @@ def diagnose(
     layout = params.layout
     sizes = np.zeros(1 + layout.n_experts)
     if escape is not None and escape.separation:
-        gate, experts = layout.split(escape.direction)
+        gate, experts = layout.split(layout.lift(escape.direction))
         sizes = np.array([np.linalg.norm(part) for part in (gate, *experts)])
     growing = sizes > _GROWING_SHARE * sizes.max()
     mixture = layout.n_experts > 1
@@ -80,5 +80,6 @@ def diagnose(
         flat=escape is not None and not escape.separation,
         no_better_than_one=mixture
         and at_maximum
+        and layout.exchangeable
         and _no_better_than_one(sample, params, tally.llf),
     )

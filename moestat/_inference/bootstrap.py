@@ -160,6 +160,11 @@ def bootstrap_lrtest(
     fix = "If each cluster has one expert, give the clusters to the model as groups=."
     _check_independent(fit, "bootstrap_lrtest()", fix)
     check_whole_weights(sample, "bootstrap_lrtest()")
+    if sample.sampled:
+        raise InputError(
+            "bootstrap_lrtest() simulates a simple random sample, so it cannot honour "
+            "sampling_weights. Compare the fits by their criteria, or test without the weights."
+        )
     model.resized(model.n_experts + 1)  # refuses a model that would be too large
     settings = record.settings
     if n_starts is not None:

@@ -1,6 +1,7 @@
 """Wald tests of linear constraints on the user's parameters."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import patsy
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from moestat._design.matching import along_parameters
-from moestat._design.spec import Spec
+from moestat._design.model import Model
 from moestat._design.table import check_same_index
 from moestat._fitting.fit import Fit
 from moestat._utils.arguments import listing
@@ -81,14 +82,15 @@ def wald_test(gap: Array, cov: Array, df_denom: float, use_f: bool) -> ContrastR
 
 
 def term_constraints(
-    spec: Spec, n_experts: int, skip_single: bool, combine_terms: Sequence[str]
+    model: Model, skip_single: bool, combine_terms: Sequence[str]
 ) -> list[tuple[str, Array]]:
-    """For each term of the gate and of the experts, the rows that pick its coefficients."""
-    owners = [("gate", term) for term in spec.gate.terms] * (n_experts - 1)
-    owners += [("experts", term) for term in spec.experts.terms] * (
-        n_experts * len(spec.free_classes)
-    )
-    identity = np.eye(len(owners))
+    """For each term of the gate and of the experts, the rows that pick its free coefficients."""
+    free = ~model.coordinates.is_fixed
+    owners = [
+        ("gate" if each.in_gate else "experts", each.coefficient.term)
+        for each in compress(model.spec.parameters(model.n_experts), free)
+    ]
+    identity = np.eye(len(free))[free]
     tests = [
         (".".join(owner), identity[[each == owner for each in owners]])
         for owner in dict.fromkeys(owners)

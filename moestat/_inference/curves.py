@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from moestat._design.choices import ChoiceRows
 from moestat._design.settings import Setting
-from moestat._design.variation import Variable, check_variable
+from moestat._design.subjects import find_subjects
 from moestat._fitting.fit import Fit
 from moestat._inference.intervals import probability_interval
 from moestat._inference.margins import mean_probabilities
@@ -61,10 +62,18 @@ def probability_curves(
 ) -> Curves:
     rows, target = fit.model.rows("plot_probabilities()"), Target.named(fit.model, which)
     fit.spec.check_rowwise()
-    variable, observed = Variable(fit.spec, rows.columns, check_variable(fit.spec, name)), None
+    subject, *others = Target(fit.model, "prob").select(find_subjects(fit.spec, rows), name)
+    if others:
+        raise InputError(
+            f"Each alternative has its own {name!r}. Say whose is to vary, as in {subject.label!r}."
+        )
+    variable, observed = subject.variable, None
     if variable.has_range and not variable.is_dummy:
-        present, weights = rows.columns[name].notna().to_numpy(), target.weights(rows)
-        observed = rows.columns[name].to_numpy()[present]
+        column, weights = rows.columns[variable.name], target.weights(rows)
+        present = column.notna().to_numpy() & (True if subject.moving is None else subject.moving)
+        if isinstance(rows, ChoiceRows) and weights is not None:
+            weights = rows.cases.to_rows(weights)
+        observed = column.to_numpy()[present]
         if limits is None:
             limits = usual_range(observed, None if weights is None else weights[present])
         grid = np.linspace(*_checked_limits(limits), _POINTS)
@@ -73,7 +82,7 @@ def probability_curves(
         raise InputError(f"limits= is for a number, and {name!r} has levels. Leave it out.")
     else:
         settings = variable.settings()
-    means, errors = mean_probabilities(fit, target, variable, settings, atexog)
+    means, errors = mean_probabilities(fit, target, subject, settings, atexog)
     index = pd.Index([label for label, _ in settings], name=name, tupleize_cols=False)
     bands = None if alpha is None else probability_interval(means, errors, alpha)
     return Curves(pd.DataFrame(means, index, target.labels), bands, observed)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from moestat._design.choices import ChoiceSpec
 from moestat._design.clusters import are_coarse
 from moestat._fitting.covariance import covariance
 from moestat._fitting.fit import Fit
@@ -23,10 +24,10 @@ def likelihood_ratio(fit: Fit) -> float:
 
 def _spans_constant(fit: Fit) -> bool:
     """With no intercept, whitened columns are not centred: this is their regression on 1."""
-    if fit.spec.experts.intercept is not None:
+    if fit.spec.experts.intercept is not None or isinstance(fit.spec, ChoiceSpec):
         return True
     sample = fit.model.rows("Without an intercept, llr_pvalue").sample
-    means = np.average(sample.x, axis=1, weights=sample.weights)
+    means = np.average(sample.x[: len(fit.spec.experts.names)], axis=1, weights=sample.weights)
     return bool(means @ means > 1 - 1e-9)
 
 
@@ -40,6 +41,10 @@ def _why_not_chi_squared(fit: Fit) -> str | None:
         )
     if are_coarse(record.n_clusters, spec) or (spec.n_groups and record.cov_type != "nonrobust"):
         return f"it takes the observations to be independent. {wald}"
+    if spec.sampled:
+        return f"the likelihood has sampling weights. {wald}"
+    if spec.ties and (spec.ties.fixed or spec.ties.common):
+        return f"with fixed values, the null model need not be a special case. {wald}"
     if record.penalty:
         return f"the fit is penalised. {wald}"
     if not record.converged:
@@ -90,8 +95,7 @@ def log_odds(fit: Fit) -> pd.DataFrame:
 
 def _observed_and_fitted(fit: Fit, what: str) -> tuple[Array, pd.DataFrame]:
     rows = fit.model.rows(what)
-    codes = rows.in_user_order(rows.sample.codes)
-    return codes, predict_rows(fit.model, fit.record.params, None, "prob")
+    return rows.codes, predict_rows(fit.model, fit.record.params, None, "prob")
 
 
 def residuals(fit: Fit, pearson: bool) -> pd.DataFrame:

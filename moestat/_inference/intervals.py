@@ -9,7 +9,7 @@ from moestat._utils.typing import Array
 
 def z_and_p(estimate: Array, error: Array) -> tuple[Array, Array]:
     with np.errstate(divide="ignore", invalid="ignore"):
-        z = estimate / error
+        z = np.where(error == 0, np.nan, estimate / error)  # a fixed value has no test
     return z, 2 * ndtr(-np.abs(z))
 
 

@@ -8,10 +8,13 @@ import numpy as np
 import pandas as pd
 
 from moestat._design import columns as cols
+from moestat._design.cases import Cases
+from moestat._design.choices import ChoiceRows, ChoiceSpec
 from moestat._design.columns import Columns
 from moestat._design.design import Values
 from moestat._design.settings import Setting
-from moestat._design.spec import Rows, Spec, unique_names
+from moestat._design.spec import OFFERED, Rows, Spec, cut, unique_names
+from moestat._design.subjects import Subject, find_subjects
 from moestat._design.variation import Variable, check_variable, with_values
 from moestat._fitting.fit import Fit
 from moestat._inference.intervals import wald_table
@@ -55,6 +58,14 @@ class _Place(NamedTuple):
     values: Values
     weights: Array | None
     at_mean_design: bool
+    cases: Cases | None  # for choice data, where the weights are those of cases
+
+
+class _Move(NamedTuple):
+    """The slopes of some factors, and the rows that have them if not all do."""
+
+    slopes: Values
+    rows: Array | None
 
 
 class _Designs(NamedTuple):
@@ -62,10 +73,6 @@ class _Designs(NamedTuple):
     x: Array
     dz: Array | None = None
     dx: Array | None = None
-
-
-def _cut(values: Values, rows: Array | slice) -> dict[str, Array]:
-    return {name: each[..., rows] for name, each in values.items()}
 
 
 def _designs(spec: Spec, values: Values, n: int, slopes: Sequence[Values]) -> Iterator[_Designs]:
@@ -83,6 +90,29 @@ def _designs(spec: Spec, values: Values, n: int, slopes: Sequence[Values]) -> It
         yield _Designs(z, x, dz, dx)
 
 
+def _chunks(
+    spec: Spec, place: _Place, moves: Sequence[_Move]
+) -> Iterator[tuple[slice, Iterator[_Designs]]]:
+    """Some rows or cases, and their `_designs`."""
+    n, cases = len(next(iter(place.columns.values()))), place.cases
+    if cases is None or not isinstance(spec, ChoiceSpec):
+        for rows in slices(n, 1):
+            slopes = [cut(move.slopes, rows) for move in moves]
+            yield rows, _designs(spec, cut(place.values, rows), rows.stop - rows.start, slopes)
+        return
+
+    def designs(some: Cases) -> Iterator[_Designs]:
+        z, x = spec.gate_columns(place.values, some), spec.stacked(place.values, some)
+        if not moves:
+            yield _Designs(z, x)
+        for slopes, rows in moves:
+            moving = np.broadcast_to(True, n) if rows is None else rows
+            yield _Designs(z, x, *spec.changes(place.values, slopes, moving, some))
+
+    for chunk in slices(len(cases.labels), len(cases.grid)):
+        yield chunk, designs(cases.take(chunk))
+
+
 def _totals(target: Target, params: Params, designs: _Designs, weights: Array | None) -> Array:
     total = np.zeros((len(target.labels), 1 + params.layout.size))
     z, x, dz, dx = designs
@@ -96,28 +126,37 @@ def _totals(target: Target, params: Params, designs: _Designs, weights: Array | 
     return total
 
 
-def _averages(spec: Spec, params: Params, place: _Place, slopes: list[Values]) -> Array:
+def _at_mean(spec: Spec, params: Params, place: _Place, mean: Array) -> Array:
+    """At the mean designs. Availability has no mean, so each choice set counts by its share."""
+    edges = np.cumsum([len(spec.gate.names), len(spec.blank(0)), len(spec.gate.names)])
+    parts, shares = np.split(mean[:, None], edges[edges < len(mean)]), None
+    if OFFERED in place.values:
+        sets, members = np.unique(place.values[OFFERED], axis=1, return_inverse=True)
+        counts = np.bincount(members.ravel(), place.weights)
+        parts, shares = [part.repeat(len(counts), axis=1) for part in parts], counts / counts.sum()
+        parts[1][-len(sets) :] = sets
+    return _totals(place.target, params, _Designs(*parts), shares)
+
+
+def _averages(spec: Spec, params: Params, place: _Place, moves: list[_Move]) -> Array:
     """The probabilities, or each of their slopes, and then the Jacobian.
 
     It is the mean over rows, or the value at the rows' mean.
     """
-    sums = [np.zeros(1)] * max(len(slopes), 1)
-    n = len(next(iter(place.columns.values())))
-    total = n if place.weights is None else place.weights.sum()
-    for chunk in slices(n, 1):
+    sums, total = [np.zeros(1)] * max(len(moves), 1), 0.0
+    for chunk, each in _chunks(spec, place, moves):
         own = None if place.weights is None else place.weights[chunk]
-        values, cut = _cut(place.values, chunk), [_cut(each, chunk) for each in slopes]
-        for i, designs in enumerate(_designs(spec, values, chunk.stop - chunk.start, cut)):
+        total += chunk.stop - chunk.start if own is None else own.sum()
+        for i, designs in enumerate(each):
             if place.at_mean_design:
                 part = np.concatenate([weigh(a, own).sum(axis=1) for a in designs if a is not None])
             else:
                 part = _totals(place.target, params, designs, own)
-            sums[i] = sums[i] + part / total
+            sums[i] = sums[i] + part
+    means = np.array(sums) / total
     if place.at_mean_design:
-        edges = np.cumsum([len(design.names) for design in (spec.gate, spec.experts, spec.gate)])
-        rows_of = (np.split(mean[:, None], edges[edges < len(mean)]) for mean in sums)
-        sums = [_totals(place.target, params, _Designs(*row), None) for row in rows_of]
-    return np.array(sums)
+        return np.array([_at_mean(spec, params, place, mean) for mean in means])
+    return means
 
 
 def _typical(column: pd.Series, weights: Array | None, at: str) -> float:
@@ -136,26 +175,50 @@ def _typical(column: pd.Series, weights: Array | None, at: str) -> float:
     return float(values[order[middle]].mean())
 
 
+def _held_in_cases(
+    target: Target, rows: ChoiceRows, at: str, given: Mapping[str, Any]
+) -> dict[str, pd.Series]:
+    """The columns, with each alternative's attributes at their own typical values."""
+    columns, subjects = rows.columns, find_subjects(target.model.spec, rows)
+    weights = target.weights(rows)
+    by_row = None if weights is None else rows.cases.to_rows(weights)
+    for each in subjects.values():
+        if at != "overall" and each.variable.has_slope:
+            own = rows.cases.firsts if each.moving is None else np.flatnonzero(each.moving)
+            column = rows.columns[each.variable.name].iloc[own]
+            typical = _typical(column, None if by_row is None else by_row[own], at)
+            columns = each.held_at(typical, columns)
+    for name in sorted(given, key=lambda name: name in subjects):  # one alternative's comes last
+        for each in Target(target.model, "prob").select(subjects, name):
+            columns = each.held_at(given[name], columns)
+    return columns
+
+
 def _fixed_values(
-    target: Target, rows: Rows, every: dict[str, Variable], at: Any, atexog: Any
-) -> tuple[str, dict[str, Any], str]:
-    """Where to evaluate: ``at``, the variables held at one value, and that in words."""
+    target: Target, rows: Rows, every: Mapping[str, Subject], at: Any, atexog: Any
+) -> tuple[str, Columns, dict[str, Any], str]:
+    """Where to evaluate: ``at``, the columns, those of them to hold at one value, and words."""
     if isinstance(at, Mapping) and atexog is None:
         at, atexog = "overall", at
     check_choice("at", at, ["overall", "mean", "median", "zero"])
     if atexog is not None and not isinstance(atexog, Mapping):
         raise InputError(f"atexog must be a dict such as {{'age': 40}}; got {atexog!r}.")
-    given = {check_variable(target.model.spec, name): v for name, v in (atexog or {}).items()}
-    units = "groups" if target.which == "gate" and rows.group_labels is not None else "rows"
+    given, units = dict(atexog or {}), "cases" if isinstance(rows, ChoiceRows) else "rows"
+    units = "groups" if target.which == "gate" and rows.group_labels is not None else units
     where = f"averaged over the {units}" if at == "overall" else f"at the {at} of each variable"
+    if isinstance(rows, ChoiceRows) and at != "overall":
+        where = f"at each alternative's {at} of each number, averaged over the {units}"
     if given:
         where += ", with " + ", ".join(f"{name} = {value}" for name, value in given.items())
+    if isinstance(rows, ChoiceRows):
+        return at, _held_in_cases(target, rows, at, given), {}, where
+    given = {check_variable(target.model.spec, name): value for name, value in given.items()}
     typical = {
         name: _typical(rows.columns[name], target.weights(rows), at)
-        for name, variable in every.items()
-        if at != "overall" and variable.has_slope
+        for name, subject in every.items()
+        if at != "overall" and subject.variable.has_slope
     }
-    return at, typical | given, where
+    return at, rows.columns, typical | given, where
 
 
 def _values_at(spec: Spec, columns: Columns, fixed: Mapping[str, Any]) -> Values:
@@ -188,10 +251,10 @@ def _reaching(spec: Spec, n_experts: int, values: Values, masks: Mapping[str, Ar
     """The masked rows in which no other factor switches the term off, as a 0 in a product does."""
     reached = np.logical_or.reduce(list(masks.values()))
     rows = np.flatnonzero(reached)
-    some = _cut(values, rows)
+    some = cut(values, rows)
     some |= {name: np.where(mask[rows], 1.0, some[name]) for name, mask in masks.items()}
     reached[rows] = False
-    for design in (spec.experts, spec.gate)[:n_experts]:
+    for design in (*spec.expert_designs, *[spec.gate] * (n_experts > 1)):
         for part in design.parts:
             for name in masks.keys() & part.factors:
                 reached[rows] |= masks[name][rows] & np.any(part.build(some), axis=0)
@@ -228,14 +291,15 @@ def _slopes(fit: Fit, variable: Variable, place: _Place) -> tuple[Values | None,
     return {term: each.values for term, each in found.items()}, cautions
 
 
-def _changes(fit: Fit, variable: Variable, place: _Place) -> tuple[list[Any], Array]:
+def _changes(fit: Fit, subject: Subject, place: _Place) -> tuple[list[Any], Array]:
     """The labels of the variable's settings, and the change from the first to each other."""
+    variable = subject.variable
     settings, means = variable.settings(), []
     if len(settings) < 2:
         raise InputError(f"{variable.name!r} has no two values that the model tells apart.")
     for label, value in settings:
         try:
-            values = variable.set_to(value, place.columns, place.values)
+            values = subject.set_to(value, place.columns, place.values)
         except InputError as error:
             raise InputError(
                 f"{variable.name!r} cannot be set to {label} in every row, as one of "
@@ -246,12 +310,15 @@ def _changes(fit: Fit, variable: Variable, place: _Place) -> tuple[list[Any], Ar
     return [label for label, _ in settings], np.array(means[1:]) - means[0]
 
 
-def _place(target: Target, columns: Columns, fixed: Mapping[str, Any], weights: Any) -> _Place:
+def _place(
+    target: Target, columns: Columns, fixed: Mapping[str, Any], weights: Any, cases: Cases | None
+) -> _Place:
     spec = target.model.spec
     held = with_values({name: columns[name] for name in spec.variables}, fixed)
     # Terms that the target does not read stay as they are, since they may not exist elsewhere.
     values = {n: f.values(columns) for n, f in spec.factors.items() if n not in target.spec.factors}
-    return _Place(target, held, {**values, **_values_at(target.spec, held, fixed)}, weights, False)
+    values |= spec.offered(columns) | dict(_values_at(target.spec, held, fixed))
+    return _Place(target, held, values, weights, False, cases and cases.unpacked())
 
 
 def marginal_effects(
@@ -264,33 +331,38 @@ def marginal_effects(
 ) -> Effects:
     spec, rows = fit.spec, fit.model.rows("get_margeff()")
     params, target = fit.record.params, Target.named(fit.model, which)
-    every = target.variables(rows)
-    at, fixed, where = _fixed_values(target, rows, every, at, atexog)
-    wanted = (
-        [variables] if isinstance(variables, str) else every if variables is None else variables
-    )
-    place = _place(target, rows.columns, fixed, target.weights(rows))
-    place, columns = place._replace(at_mean_design=at != "overall"), place.columns
+    every, cases = target.subjects(rows), getattr(rows, "cases", None)
+    at, columns, fixed, where = _fixed_values(target, rows, every, at, atexog)
+    wanted = list(every.values())
+    if variables is not None:
+        asked = [variables] if isinstance(variables, str) else variables
+        wanted = [subject for name in asked for subject in target.select(every, name)]
+    place = _place(target, columns, fixed, target.weights(rows), cases)
+    place = place._replace(at_mean_design=at != "overall" and cases is None)
 
     absent = np.full((len(target.labels), 1 + params.layout.size), np.nan)
     labels: list[str] = []
     effects: list[Array] = []
-    sloping: dict[int, Values] = {}  # by row of the table; they share one pass over the data
+    sloping: dict[int, _Move] = {}  # by row of the table; they share one pass over the data
     bases, notes, cautions = [], [], []
-    for name in wanted:
-        variable = every[target.check_variable(name)]
+    slopes: dict[str, Values | None] = {}  # the alternatives share an attribute's
+    for subject in wanted:
+        name, variable = subject.label, subject.variable
         as_dummy = dummy and variable.is_dummy
         names, found = [name], [absent]
         if variable.has_slope and not as_dummy:
-            slopes, said = _slopes(fit, variable, place)
-            cautions += said
-            if slopes is not None:
-                sloping[len(labels)] = slopes
-            if gaps := int(columns[name].isna().sum()):
-                notes.append(f"{name!r} is missing in {gaps:,} rows, whose slope counts as 0.")
+            if variable.name not in slopes:
+                slopes[variable.name], said = _slopes(fit, variable, place)
+                cautions += said
+                if gaps := int(place.columns[variable.name].isna().sum()):
+                    notes.append(
+                        f"{variable.name!r} is missing in {gaps:,} rows, whose slope counts as 0."
+                    )
+            if (own := slopes[variable.name]) is not None:
+                sloping[len(labels)] = _Move(own, subject.moving)
         else:
             try:
-                (base, *others), changes = _changes(fit, variable, place)
+                (base, *others), changes = _changes(fit, subject, place)
             except InputError as error:
                 cautions.append(f"There is no marginal effect: {error}")
             else:
@@ -316,7 +388,7 @@ def marginal_effects(
     if np.isnan(errors[exists]).any():
         notes.append("Some errors are missing, for the reason that the fit's summary gives.")
     if cautions:
-        warn(" ".join(cautions), EffectWarning)
+        warn(" ".join(dict.fromkeys(cautions)), EffectWarning)
     index = pd.Index(unique_names(labels), name="variable")
     frames = (pd.DataFrame(a, index, target.labels) for a in (table[..., 0], errors))
     where = {"gate": "on the gate, ", "expert": "in each expert, "}.get(target.which, "") + where
@@ -324,16 +396,19 @@ def marginal_effects(
 
 
 def mean_probabilities(
-    fit: Fit, target: Target, variable: Variable, settings: list[Setting], atexog: Any
+    fit: Fit, target: Target, subject: Subject, settings: list[Setting], atexog: Any
 ) -> tuple[Array, Array]:
     """The mean over rows with the variable at each setting, and its error: (settings, labels)."""
     rows = fit.model.rows("plot_probabilities()")
-    fixed = _fixed_values(target, rows, {}, "overall", atexog)[1]
+    _, columns, fixed, _ = _fixed_values(target, rows, {}, "overall", atexog)
     n, weights = fit.spec.n_rows, target.weights(rows)
     some = np.sort(np.random.default_rng(0).choice(n, min(n, _CURVE_ROWS), replace=False))
     own = None if weights is None else weights[some]
-    place = _place(target, cols.take(rows.columns, some), fixed, own)
-    values = (variable.set_to(value, place.columns, place.values) for _, value in settings)
+    if isinstance(rows, ChoiceRows):
+        place = _place(target, columns, fixed, own, rows.cases.take(some))
+    else:
+        place = _place(target, cols.take(columns, some), fixed, own, None)
+    values = (subject.set_to(value, place.columns, place.values) for _, value in settings)
     table = np.concatenate(
         [_averages(fit.spec, fit.record.params, place._replace(values=v), []) for v in values]
     )

@@ -1,5 +1,6 @@
 """Predictions as labelled tables, and their intervals."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from moestat._design.built_rows import read_built_rows
+from moestat._design.choices import ChoiceSpec
 from moestat._design.model import Model
+from moestat._design.new_cases import read_cases, read_choices
 from moestat._design.new_data import NewRows, read_rows, read_sample, read_table
-from moestat._design.spec import expert_names, label_index
+from moestat._design.spec import Rows, expert_names, label_index
 from moestat._fitting.fit import Fit
 from moestat._inference.intervals import probability_interval
 from moestat._inference.targets import Target
@@ -32,12 +35,18 @@ def _check_which(which: Any, endog: Any, groups: Any) -> str:
     return which
 
 
-def _rows_to_predict(model: Model, exog: Any, exog_gate: Any, which: str = "prob") -> NewRows:
-    only = {"gate": "gate", "expert": "experts"}.get(which)
+def _rows_to_predict(
+    model: Model, exog: Any, exog_gate: Any, which: str, available: Any
+) -> NewRows:
+    spec, only = model.spec, {"gate": "gate", "expert": "experts"}.get(which)
     if exog is not None or (only == "gate" and exog_gate is not None):
-        return read_rows(model.spec, read_table(model.spec, exog, exog_gate, only), only)
-    if exog_gate is not None:
-        raise InputError("exog_gate= goes with new rows: pass exog too.")
+        table = read_table(spec, exog, exog_gate, only, available)
+        if isinstance(spec, ChoiceSpec):
+            return read_cases(spec, table, only)
+        return read_rows(spec, table, only)
+    if exog_gate is not None or available is not None:
+        name = "available" if exog_gate is None else "exog_gate"
+        raise InputError(f"{name}= goes with new rows: pass exog too.")
     return NewRows.of_fit(model.rows("Predicting without new data"))
 
 
@@ -56,15 +65,20 @@ def _by_row(sample: Sample, params: Params, order: Array | None) -> Array:
 
 
 def _posterior(
-    model: Model, params: Params, exog: Any, exog_gate: Any, endog: Any, groups: Any
+    model: Model, params: Params, exog: Any, exog_gate: Any, endog: Any, groups: Any, available: Any
 ) -> pd.DataFrame:
     if exog is None:
-        if any(value is not None for value in (exog_gate, endog, groups)):
-            raise InputError("exog_gate=, endog= and groups= go with new rows: pass exog too.")
+        if any(value is not None for value in (exog_gate, endog, groups, available)):
+            raise InputError(
+                "exog_gate=, endog=, groups= and available= go with new rows: pass exog too."
+            )
         rows = model.rows("Predicting without new data")
         return _expert_frame(_by_row(rows.sample, params, rows.order).T, rows.index)
-    table = read_table(model.spec, exog, exog_gate)
-    new, sample, order = read_sample(model.spec, table, endog, groups)
+    spec, table = model.spec, read_table(model.spec, exog, exog_gate, None, available)
+    if isinstance(spec, ChoiceSpec):
+        new, sample, order = read_choices(spec, table, endog, groups)
+    else:
+        new, sample, order = read_sample(spec, table, endog, groups)
     values = np.zeros((model.n_experts, 0)) if sample is None else _by_row(sample, params, order)
     return _expert_frame(new.spread(values), new.index)
 
@@ -79,6 +93,7 @@ def predict_rows(
     groups: Any = None,
     transform: bool = True,
     linear: bool | None = None,
+    available: Any = None,
 ) -> pd.DataFrame | pd.Series:
     spec, which = model.spec, _check_which(which, endog, groups)
     if linear is not None and check_flag("linear", linear):
@@ -88,40 +103,44 @@ def predict_rows(
     if not check_flag("transform", transform) and spec.arrays is None and exog is not None:
         new = read_built_rows(model, params, exog, exog_gate, which)
     elif which == "posterior":
-        return _posterior(model, params, exog, exog_gate, endog, groups)
+        return _posterior(model, params, exog, exog_gate, endog, groups, available)
     else:
-        new = _rows_to_predict(model, exog, exog_gate, which)
+        new = _rows_to_predict(model, exog, exog_gate, which, available)
     kind = {"gate": "gate", "expert": "experts", "linear": "log_classes"}.get(which, "classes")
     values = predict(params, new.z, new.x, kind)
     if which == "gate":
         return _expert_frame(new.spread(values), new.index)
+    classes = new.class_index(spec)
     if which == "label":
         codes = np.full(len(new.index), -1)
-        codes[new.complete] = values.argmax(axis=0)
-        labels = pd.Categorical.from_codes(codes, label_index(spec.classes))
-        return pd.Series(labels, new.index, name=spec.response_name)
+        best = values.argmax(axis=0)
+        codes[new.complete] = best if new.cases is None else new.cases.alternative_in(best)
+        labels = pd.Categorical.from_codes(codes, classes.rename(None))
+        return pd.Series(labels, new.index, name=classes.name)
+    values = new.by_class(values, -np.inf if which == "linear" else 0.0)
     if which == "linear":
         base = values[spec.reference]
         values = values - np.where(np.isfinite(base), base, np.nan)  # it may not be on offer
     elif which == "var":
         values = values * (1 - values)
-    columns = Target(model, "expert" if which == "expert" else "prob").labels
-    flat = values.reshape(len(columns), -1)
+    columns = Target(model, "expert" if which == "expert" else "prob").labels_for(classes)
+    flat = values.reshape(len(columns), values.shape[-1])
     return pd.DataFrame(new.spread(flat), new.index, columns, copy=False)
 
 
-def _observed_and_predicted(fit: Fit, sample: Sample) -> tuple[Array, Array]:
-    """The sample's class codes and its (M, N) probabilities."""
-    return sample.codes, predict(fit.record.params, sample.to_rows(sample.z), sample.x)
+def _observed_and_predicted(fit: Fit, rows: Rows) -> tuple[Array, Array]:
+    """The rows' class codes and their (M, N) probabilities."""
+    new = NewRows.of_fit(rows)
+    return rows.codes, new.by_class(predict(fit.record.params, new.z, new.x))
 
 
 def pred_table(fit: Fit) -> pd.DataFrame:
-    spec, sample = fit.spec, fit.model.rows("pred_table()").sample
-    codes, probabilities = _observed_and_predicted(fit, sample)
+    spec, rows = fit.spec, fit.model.rows("pred_table()")
+    codes, probabilities = _observed_and_predicted(fit, rows)
     count = len(spec.classes)
     cells = codes.astype(np.intp) * count + probabilities.argmax(axis=0)
     return pd.DataFrame(
-        np.bincount(cells, sample.weights, count**2).reshape(count, count),
+        np.bincount(cells, rows.weights, count**2).reshape(count, count),
         index=label_index(spec.classes, "observed"),
         columns=label_index(spec.classes, "predicted"),
     )
@@ -129,9 +148,9 @@ def pred_table(fit: Fit) -> pd.DataFrame:
 
 def calibration_points(fit: Fit, bins: int) -> dict[Any, tuple[Array, Array]]:
     """For each class, mean probability and observed frequency in bins of equal width."""
-    spec, sample = fit.spec, fit.model.rows("plot_calibration()").sample
-    codes, probabilities = _observed_and_predicted(fit, sample)
-    weights = np.ones(len(codes)) if sample.weights is None else sample.weights
+    spec, rows = fit.spec, fit.model.rows("plot_calibration()")
+    codes, probabilities = _observed_and_predicted(fit, rows)
+    weights = np.ones(len(codes)) if rows.weights is None else rows.weights
     points = {}
     for m, (label, values) in enumerate(zip(spec.classes, probabilities, strict=True)):
         place = np.minimum(values * bins, bins - 1).astype(np.intp)
@@ -164,13 +183,19 @@ class Predicted:
     se: pd.DataFrame
 
 
-def get_prediction(fit: Fit, exog: Any, exog_gate: Any, which: Any = "prob") -> Predicted:
+def get_prediction(
+    fit: Fit, exog: Any, exog_gate: Any, which: Any = "prob", available: Any = None
+) -> Predicted:
     target, covariance = Target.named(fit.model, which), fit.record.covariance
-    new = _rows_to_predict(fit.model, exog, exog_gate, target.which)
-    values, errors = np.empty((2, len(target.labels), new.x.shape[1]))
-    for rows in slices(new.x.shape[1], max(fit.model.layout.size, target.width)):
+    new = _rows_to_predict(fit.model, exog, exog_gate, target.which, available)
+    layout, labels = fit.model.layout, target.labels_for(new.class_index(fit.spec))
+    count, slots, n = layout.n_experts, layout.expert.n_slots(new.x), new.x.shape[1]
+    shape = {"gate": (count,), "expert": (count, slots)}.get(target.which, (slots,))
+    found = np.empty((2, *shape, n))
+    values, errors = found.reshape(2, math.prod(shape), n)
+    for rows in slices(n, len(values) * max(layout.size, count * slots)):
         each = target.at(fit.record.params, new.z[:, rows], new.x[:, rows])
         values[:, rows] = each.classes
         errors[:, rows] = covariance.errors(each.class_jacobians().swapaxes(1, 2))
-    frames = (pd.DataFrame(new.spread(a), new.index, target.labels) for a in (values, errors))
-    return Predicted(*frames)
+    found = (found if target.which == "gate" else new.by_class(found)).reshape(2, len(labels), n)
+    return Predicted(*(pd.DataFrame(new.spread(each), new.index, labels) for each in found))

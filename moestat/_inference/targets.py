@@ -1,5 +1,6 @@
 """Which probabilities a prediction, an effect or a curve is about."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,7 +10,8 @@ import pandas as pd
 
 from moestat._design.model import Model
 from moestat._design.spec import Rows, Spec, expert_names
-from moestat._design.variation import Variable, check_variable
+from moestat._design.subjects import Subject, called, find_subjects
+from moestat._design.variation import check_variable
 from moestat._likelihood.layout import Params
 from moestat._likelihood.predict import ExpertProbabilities, GateProbabilities, Probabilities
 from moestat._utils.arguments import check_choice, listing
@@ -32,10 +34,12 @@ class Target:
 
     @cached_property
     def labels(self) -> pd.Index:
+        return self.labels_for(self.model.spec.class_index)
+
+    def labels_for(self, classes: pd.Index) -> pd.Index:
         experts = pd.Index(expert_names(self.model.n_experts), name="expert")
         if self.which == "gate":
             return experts
-        classes = self.model.spec.class_index
         return classes if self.which == "prob" else pd.MultiIndex.from_product([experts, classes])
 
     @cached_property
@@ -44,28 +48,31 @@ class Target:
         spec = self.model.spec
         if self.which == "prob":
             return spec
-        own = (spec.gate if self.which == "gate" else spec.experts).factors
+        own = spec.factors_of("gate" if self.which == "gate" else "experts")
         return replace(spec, factors={n: f for n, f in spec.factors.items() if n in own})
 
-    def variables(self, rows: Rows) -> dict[str, Variable]:
+    def subjects(self, rows: Rows) -> dict[str, Subject]:
         self.model.spec.check_rowwise()
         if self.which == "gate" and self.model.n_experts == 1:
             raise InputError("A model with one expert has no gate. Use which='prob'.")
-        return {name: Variable(self.spec, rows.columns, name) for name in self.spec.variables}
+        return find_subjects(self.spec, rows)
 
-    def check_variable(self, name: Any) -> str:
-        if check_variable(self.model.spec, name) not in self.spec.variables:
-            part = "gate" if self.which == "gate" else "experts"
-            raise InputError(
-                f"{name!r} is not in the {part}, so it has no effect there. Use another which=, "
-                f"or a variable of the {part}: {listing(self.spec.variables) or 'there is none'}."
-            )
-        return str(name)
+    def select(self, subjects: Mapping[str, Subject], name: Any) -> list[Subject]:
+        """Those of `subjects` that the user means by a name."""
+        if isinstance(name, str) and (found := called(subjects, name)):
+            return found
+        if check_variable(self.model.spec, name) in self.spec.variables:
+            raise InputError(f"{name!r} labels the alternatives, so it cannot be varied.")
+        part = "gate" if self.which == "gate" else "experts"
+        raise InputError(
+            f"{name!r} is not in the {part}, so it has no effect there. Use another which=, "
+            f"or a variable of the {part}: {listing(self.spec.variables) or 'there is none'}."
+        )
 
     @property
     def width(self) -> int:
         """The numbers that their derivatives hold for each row."""
-        return len(self.labels) * self.model.layout.n_logits
+        return len(self.labels) * self.model.n_experts * len(self.model.spec.classes)
 
     def at(self, params: Params, z: Array, x: Array) -> Probabilities:
         return _KINDS[self.which](params, z, x)

@@ -158,6 +158,8 @@ class Params(NamedTuple):
         return np.vstack([np.zeros(gate.shape[1]), gate]), experts.copy()
 
     def reordered(self, order: Array) -> "Params":
-        """The same model with its experts in another order."""
+        """The same model with its experts in another order, unless they must keep theirs."""
+        if not self.layout.exchangeable:
+            return self
         gate, experts = self.unpack()
         return self.layout.pack(gate[order], experts[order])

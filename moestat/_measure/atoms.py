@@ -1,7 +1,8 @@
 """A mixing measure as weighted points, and the paper's way of merging them.
 
 Functions take ``gate`` (K, p_gate), whose column 0 is the intercept, and ``experts``
-(K, M, p). Weights stay in logs, so that one which underflows still has a barycentre.
+(K, M, p), or (K, p) for a choice model. Weights stay in logs, so that one which underflows
+still has a barycentre.
 """
 
 from typing import NamedTuple
@@ -17,12 +18,13 @@ def canonical(gate: Array, experts: Array) -> tuple[Array, Array]:
     log_weights = log_softmax(gate[:, 0])
     gate = gate - np.exp(log_weights) @ gate
     gate[:, 0] = log_weights
-    return gate, experts - experts[:, :1]
+    return gate, experts if experts.ndim == 2 else experts - experts[:, :1]
 
 
 def locations(gate: Array, experts: Array) -> Array:
     """Each atom's gate slopes and expert coefficients in one row: the paper's eta."""
-    return np.hstack([gate[:, 1:], experts[:, 1:].reshape(len(gate), -1)])
+    free = experts if experts.ndim == 2 else experts[:, 1:].reshape(len(gate), -1)
+    return np.hstack([gate[:, 1:], free])
 
 
 def squared_distances(first: Array, second: Array) -> Array:

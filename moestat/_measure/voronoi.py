@@ -36,6 +36,7 @@ def voronoi_cells(fitted: Atoms, truth: Atoms, constant: int | None = 0) -> Cell
     weights, size = np.exp(fitted[0][:, 0]), np.bincount(cell, minlength=count)
 
     gate, experts = fitted[0] - truth[0][cell], fitted[1] - truth[1][cell]
+    experts = experts.reshape(len(gate), -1, experts.shape[-1])  # a vector counts as one class
     is_intercept = np.arange(experts.shape[-1]) == constant
     norms = np.linalg.norm(gate[:, 1:], axis=1) + sum(
         np.linalg.norm(experts[..., part], axis=-1).sum(axis=1)

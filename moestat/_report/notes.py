@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from moestat._design.choices import ChoiceSpec
 from moestat._design.spec import Spec
 from moestat._fitting.fit import Fit
 from moestat._fitting.record import FitRecord, too_few_patterns
@@ -53,11 +54,12 @@ def _separation(fit: FitRecord, separators: tuple[str, ...]) -> str:
 
 def _identification(spec: Spec, fit: FitRecord) -> list[str]:
     found, size, notes = fit.diagnosis, fit.params.layout.size, []
-    if too_few_patterns(spec.n_patterns, len(spec.classes), size):
+    n_classes = spec.expert_kind.n_classes
+    if too_few_patterns(spec.n_patterns, n_classes, size):
         patterns = spec.n_patterns or 0
         notes.append(
             f"The model is not identified: {patterns:,} distinct covariate patterns can "
-            f"identify at most {patterns * (len(spec.classes) - 1):,} parameters, and it has "
+            f"identify at most {patterns * (n_classes - 1):,} parameters, and it has "
             f"{size:,}. Use fewer experts, or more varied data."
         )
     elif found.flat:
@@ -65,8 +67,9 @@ def _identification(spec: Spec, fit: FitRecord) -> list[str]:
             "The model is not identified: the likelihood is flat in some direction. Use "
             "fewer experts or terms."
         )
+    counted = not spec.sampled and not isinstance(spec, ChoiceSpec)
     for label, total in zip(spec.classes, spec.class_totals, strict=True):
-        if total <= 1 and spec.nobs >= spec.n_rows:
+        if total <= 1 and spec.nobs >= spec.n_rows and counted:
             notes.append(
                 f"The class {listing([label])} is seen only once, too rarely to estimate its "
                 "coefficients. Pool it with another class or leave it out."
@@ -164,6 +167,13 @@ def summary_notes(fitted: Fit, missing_errors: int) -> list[str]:
             f"There are only {fit.n_clusters} clusters for {fit.params.layout.size} parameters, so "
             "the clustered errors are unreliable and large joint tests cannot be made."
         )
+    if spec.sampled:
+        notes.append(
+            "The sampling weights are scaled to average 1, and the errors are sandwich errors. "
+            "The log-likelihood is weighted, so the criteria are only a guide."
+        )
+    if not spec.null_size:
+        notes.append("Under LL-Null, all alternatives on offer are equally likely.")
     if spec.n_groups is not None:
         notes.append(f"Each group has one expert. BIC and ICL use N = {spec.n_groups:,} groups.")
     return notes

@@ -2,17 +2,24 @@
 
 import numpy as np
 
-from moestat._design.spec import expert_names
+from moestat._design.choices import ChoiceSpec
+from moestat._design.spec import Parameter, Spec
 from moestat._fitting.fit import Fit
 from moestat._inference.intervals import wald_table
 from moestat._report.formats.grid import Facts, Row, Table
 from moestat._report.notes import summary_notes
 from moestat._report.numbers import count
-from moestat._report.tables import Summary, estimate_header, estimate_rows
+from moestat._report.tables import Summary, estimate_header, estimate_rows, in_sections
+
+
+def _reference(spec: Spec) -> str | None:
+    if isinstance(spec, ChoiceSpec) and not spec.own.names:
+        return None
+    return str(spec.classes[spec.reference])
 
 
 def _facts(fit: Fit, title: str | None, yname: str | None) -> Facts:
-    spec, record = fit.spec, fit.record
+    spec, record, choices = fit.spec, fit.record, isinstance(fit.spec, ChoiceSpec)
     method = {"mm": "MM", "em": "EM", "bfgs": "BFGS", "lbfgs": "L-BFGS", "newton": "Newton"}[
         record.settings.method
     ]
@@ -20,7 +27,7 @@ def _facts(fit: Fit, title: str | None, yname: str | None) -> Facts:
         method = "MM (accelerated)"
     left = [
         ("Dep. Variable:", yname or spec.response_name),
-        ("Reference class:", str(spec.classes[spec.reference])),
+        ("Reference class:", _reference(spec) or "none"),
         ("No. Experts:", str(fit.n_experts)),
         ("Method:", "merged, not refitted" if fit.is_merged else method),
         ("Converged:", str(record.converged)),
@@ -29,7 +36,7 @@ def _facts(fit: Fit, title: str | None, yname: str | None) -> Facts:
         ("Covariance Type:", "none" if record.withheld else record.cov_type),
     ]
     right = [
-        ("No. Observations:", count(spec.nobs)),
+        ("No. Cases:" if choices else "No. Observations:", count(spec.nobs)),
         ("No. Parameters:", str(fit.n_params)),
         ("Log-Likelihood:", f"{record.tally.llf:.2f}"),
         ("LL-Null:", f"{fit.llnull:.2f}"),
@@ -38,12 +45,15 @@ def _facts(fit: Fit, title: str | None, yname: str | None) -> Facts:
         ("BIC:", f"{fit.criteria['bic']:.2f}"),
         ("ICL:", f"{fit.criteria['icl']:.2f}"),
     ]
+    units = "cases" if choices else "rows"
     extras = [
         ("Relative entropy:", f"{fit.relative_entropy:.3f}", fit.n_experts > 1),
         ("No. Groups:", str(spec.n_groups), spec.n_groups),
         ("No. Clusters:", str(record.n_clusters), record.n_clusters),
-        ("Weighted rows:", str(spec.n_rows), spec.weighted),
-        ("Rows dropped (missing):", str(spec.n_dropped), spec.n_dropped),
+        ("No. Alternatives:", str(len(spec.classes)), choices),
+        ("Weights:", "sampling", spec.sampled),
+        (f"Weighted {units}:", str(spec.n_rows), spec.weighted and not spec.sampled),
+        (f"{units.title()} dropped (missing):", str(spec.n_dropped), spec.n_dropped),
     ]
     for label, value, shown in extras:
         if shown:
@@ -51,26 +61,37 @@ def _facts(fit: Fit, title: str | None, yname: str | None) -> Facts:
     return Facts(title or "Softmax-Gated Mixture of Experts Results", left, right)
 
 
+def _lines(fit: Fit, parameters: list[Parameter], alpha: float) -> list[Row]:
+    labels = [each.coefficient.column for each in parameters]
+    lines = estimate_rows(labels, wald_table(fit.coefficients, fit.errors, alpha))
+    return [
+        (*line[:2], "fixed", "", "", "", "") if fixed else line
+        for line, fixed in zip(lines, fit.model.coordinates.is_fixed, strict=True)
+    ]
+
+
 def summarise(fit: Fit, alpha: float, title: str | None, yname: str | None) -> Summary:
-    spec, record = fit.spec, fit.record
-    labels = spec.gate.names * (fit.n_experts - 1)
-    labels += spec.experts.names * (fit.n_experts * len(spec.free_classes))
-    lines = iter(estimate_rows(labels, wald_table(fit.coefficients, fit.errors, alpha)))
+    spec, parameters = fit.spec, fit.spec.parameters(fit.n_experts)
+    choices = isinstance(spec, ChoiceSpec)
+    name = spec.class_index.name if choices else yname or spec.response_name
+    ranks = {(): -1} | {(label,): m for m, label in enumerate(spec.classes)}
+    entries: dict[str, list[tuple[int, str, Row]]] = {}
+    for each, line in zip(parameters, _lines(fit, parameters, alpha), strict=True):
+        labels = each.coefficient.labels
+        owner, section = each.owner, "".join(f"{name} = {label}" for label in labels)
+        if each.in_gate:
+            owner, section = "gate", each.owner.replace("gate", "expert")
+        entries.setdefault(owner, []).append((ranks[labels], section, line))
 
-    def table(title: str, sections: list[str], columns: tuple[str, ...]) -> Table:
-        rows: list[Row] = []
-        for section in sections:
-            rows += [[section], *(next(lines) for _ in columns)]
-        return Table(title, estimate_header("coef", alpha), rows)
-
-    names = expert_names(fit.n_experts)
+    meaning = "utility" if choices else f"log odds against {_reference(spec)}"
+    titles = {"gate": "Gate: log odds of each expert against expert1"}
+    for k, share in enumerate(fit.record.tally.shares, 1):
+        titles[f"expert{k}"] = f"Expert {k} (share {share:.3f}): {meaning}"
+    titles["shared"] = f"Shared by all experts: {meaning}"
     tables: list[Table] = [_facts(fit, title, yname)]
-    if names[1:]:
-        tables.append(
-            table("Gate: log odds of each expert against expert1", names[1:], spec.gate.names)
-        )
-    classes = [f"{yname or spec.response_name} = {label}" for label in spec.free_classes]
-    for k, share in enumerate(record.tally.shares, 1):
-        heading = f"Expert {k} (share {share:.3f}): log odds against {spec.classes[spec.reference]}"
-        tables.append(table(heading, classes, spec.experts.names))
-    return Summary(tables, summary_notes(fit, int(np.isnan(fit.errors).sum())))
+    for owner, own in entries.items():
+        _, sections, lines = zip(*sorted(own, key=lambda entry: entry[0]), strict=True)
+        rows = in_sections(sections, lines)
+        tables.append(Table(titles[owner], estimate_header("coef", alpha), rows))
+    missing = np.isnan(fit.errors) & ~fit.model.coordinates.is_fixed
+    return Summary(tables, summary_notes(fit, int(missing.sum())))

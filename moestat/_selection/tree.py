@@ -24,10 +24,11 @@ class Tree:
 
     @classmethod
     def of(cls, fit: Fit, standardize: bool) -> "Tree":
+        fit.model.check_exchangeable("Merging experts")
         if not standardize:
             return cls(fit.measure())
-        bases = fit.spec.gate_basis, fit.spec.expert_basis
-        return cls(fit.measure(True), (bases[0].standard_to_user, bases[1].standard_to_user))
+        layout = fit.model.layout
+        return cls(fit.measure(True), (layout.gate.atoms_to_user, layout.expert.atoms_to_user))
 
     @cached_property
     def _chain(self) -> tuple[list[atoms.Merge], list[tuple[Array, Array]]]:

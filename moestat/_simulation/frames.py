@@ -5,20 +5,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from moestat._design.choices import ChoiceRows, ChoiceSpec
 from moestat._design.integers import as_integers
 from moestat._design.measure import Measure
 from moestat._design.measure_rows import normal_covariates
-from moestat._design.spec import label_index
+from moestat._design.spec import Rows, Spec, label_index
 from moestat._fitting.fit import Fit
 from moestat._likelihood.sample import Sample
 from moestat._simulation.responses import choose, draw_responses
 from moestat._utils.arguments import check_count
 from moestat._utils.errors import InputError
+from moestat._utils.typing import Array
 
 
 def simulate_measure(
     measure: Measure, nobs: int | None, exog: Any, exog_gate: Any, rng: np.random.Generator
 ) -> pd.DataFrame:
+    measure.check_not_flat()
     if exog is None:
         exog = normal_covariates(measure.covariates, check_count("nobs", nobs), rng)
     z, x = measure.designs(exog, exog_gate)
@@ -40,8 +43,57 @@ def simulate_measure(
 
 
 def check_whole_weights(sample: Sample, what: str) -> None:
-    if sample.weights is not None and (sample.weights % 1).any():
+    if sample.repeats is not None and (sample.repeats % 1).any():
         raise InputError(f"{what} draws whole observations, so freq_weights must be whole numbers.")
+
+
+def _variables(spec: Spec, rows: Rows, positions: Array) -> dict[str, Any]:
+    names = [*spec.variables, *spec.offers.values()]
+    columns = {name: rows.columns[name].array[positions] for name in names}
+    for name in {name for factor in spec.factors.values() for name in factor.expression.integers}:
+        columns[name] = as_integers(rows.columns[name], allow_gaps=True).array[positions]
+    return columns
+
+
+def _groups_and_weights(
+    spec: Spec, rows: Rows, positions: Array, weights: Array | None
+) -> dict[str, Any]:
+    columns: dict[str, Any] = {}
+    if (groups := rows.groups) is not None:
+        names = groups.names if spec.groups_name else ["group"]
+        for level, name in enumerate(names):
+            columns[name] = groups.get_level_values(level).array[positions]
+    if weights is not None:
+        columns[spec.weights_name or f"{'sampling' if spec.sampled else 'freq'}_weights"] = weights
+    return columns
+
+
+def _long_frame(
+    spec: ChoiceSpec, rows: ChoiceRows, positions: Array, slots: Array, weights: Array | None
+) -> pd.DataFrame:
+    """The rows on offer. A case that is listed for several choices is numbered afresh."""
+    cases, keys = rows.cases.take(positions), spec.keys
+    slot, drawn = np.nonzero(cases.grid >= 0)
+    renumbered = bool((np.diff(positions) == 0).any())
+    order = np.lexsort([cases.grid[slot, drawn], drawn * renumbered])
+    slot, drawn = slot[order], drawn[order]
+    places = cases.grid[slot, drawn]
+    columns = {
+        name: cases.labels.get_level_values(level).array[drawn]
+        for level, name in enumerate(keys.case)
+    }
+    if renumbered:
+        columns[keys.case[-1]] = drawn
+    if keys.alternative is not None:
+        codes = rows.cases.row_alternatives[places]
+        columns[keys.alternative] = pd.Categorical.from_codes(codes, label_index(spec.classes))
+    if keys.available is not None:
+        columns[keys.available] = True
+    columns |= _variables(spec, rows, places)
+    weights = None if weights is None else weights[drawn]
+    columns |= _groups_and_weights(spec, rows, positions[drawn], weights)
+    columns[spec.response_name] = slot == slots[drawn]
+    return pd.DataFrame(columns, index=rows.row_index[places])
 
 
 def simulate_fit(fit: Fit, rng: np.random.Generator) -> pd.DataFrame:
@@ -49,18 +101,16 @@ def simulate_fit(fit: Fit, rng: np.random.Generator) -> pd.DataFrame:
     spec, rows = fit.spec, fit.model.rows("simulate()")
     check_whole_weights(rows.sample, "simulate()")
     positions, codes, weights = draw_responses(rows.sample, fit.record.params, rng)
+    weights = rows.sample.weights if weights is None else weights
     if rows.order is not None:
         positions = rows.order[positions]
     order = np.argsort(positions, kind="stable")
-    positions = positions[order]
-    columns = {name: rows.columns[name].array[positions] for name in spec.variables}
-    for name in {name for factor in spec.factors.values() for name in factor.expression.integers}:
-        columns[name] = as_integers(rows.columns[name], allow_gaps=True).array[positions]
-    if (groups := rows.groups) is not None:
-        names = groups.names if spec.groups_name else ["group"]
-        for level, name in enumerate(names):
-            columns[name] = groups.get_level_values(level).array[positions]
-    if weights is not None:
-        columns[spec.weights_name or "freq_weights"] = weights[order]
-    columns[spec.response_name] = pd.Categorical.from_codes(codes[order], label_index(spec.classes))
+    positions, codes = positions[order], codes[order]
+    weights = None if weights is None else weights[order]
+    if isinstance(spec, ChoiceSpec) and isinstance(rows, ChoiceRows):
+        return _long_frame(spec, rows, positions, codes, weights)
+    columns = _variables(spec, rows, positions) | _groups_and_weights(
+        spec, rows, positions, weights
+    )
+    columns[spec.response_name] = pd.Categorical.from_codes(codes, label_index(spec.classes))
     return pd.DataFrame(columns, index=rows.index[positions])

@@ -12,14 +12,14 @@ from moestat._utils.typing import Array
 
 def choose(probabilities: Array, rng: np.random.Generator) -> Array:
     """One draw from each column of (options, n) probabilities."""
-    edges = probabilities[:-1].cumsum(axis=0)
-    return (rng.random(probabilities.shape[1]) >= edges).sum(axis=0)
+    edges = probabilities.cumsum(axis=0)
+    return (rng.random(probabilities.shape[1]) * edges[-1] >= edges[:-1]).sum(axis=0)
 
 
 def draw_responses(
     sample: Sample, params: Params, rng: np.random.Generator
 ) -> tuple[Array, Array, Array | None]:
-    """New responses for a sample's rows: the rows, their classes and their weights.
+    """New responses for a sample's rows: the rows, their classes and their repeats.
 
     A row of weight w stands for w observations, so it is listed once for each class
     that they fall in. A group draws one expert for all its rows.
@@ -31,19 +31,21 @@ def draw_responses(
         prior = predict(params, sample.z, sample.x, "gate")
         chosen = sample.to_rows(choose(prior, rng))
         probabilities = predict(params, z, sample.x, "experts")[chosen, :, rows].T
-    if sample.weights is None:
+    if sample.repeats is None:
         return rows, choose(probabilities, rng), None
     shares = (probabilities / probabilities.sum(axis=0)).T
-    counts = rng.multinomial(sample.weights.astype(np.int64), shares)
+    counts = rng.multinomial(sample.repeats.astype(np.int64), shares)
     rows, codes = np.nonzero(counts)
     return rows, codes, counts[rows, codes].astype(float)
 
 
 def parametric(sample: Sample, params: Params, rng: np.random.Generator) -> Sample:
     rows, codes, weights = draw_responses(sample, params, rng)
-    if weights is not None and sample.offsets is None:
+    if weights is None:
+        weights = sample.weights
+    elif sample.offsets is None:
         sample = sample.take(rows)
-    elif weights is not None:
+    else:
         offsets = np.searchsorted(rows, np.asarray(sample.offsets))
         sample = replace(sample, x=sample.x[:, rows], offsets=offsets)
     return replace(sample, codes=codes.astype(sample.codes.dtype), weights=weights)
@@ -51,7 +53,7 @@ def parametric(sample: Sample, params: Params, rng: np.random.Generator) -> Samp
 
 def resampled(sample: Sample, rng: np.random.Generator) -> Sample:
     """As many observations, or groups, drawn with replacement."""
-    if sample.offsets is not None:
+    if sample.offsets is not None or sample.sampled:
         return sample.take(rng.integers(sample.n_units, size=sample.n_units))
     weights = np.ones(sample.n_rows) if sample.weights is None else sample.weights
     counts = rng.multinomial(round(sample.row_total), weights / weights.sum())

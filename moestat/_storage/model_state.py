@@ -6,6 +6,8 @@ Every key is spelt out, so that renaming a class or a field cannot change the fo
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
+from moestat._design.cases import Cases, Keys
+from moestat._design.choices import ChoiceRows, ChoiceSpec
 from moestat._design.design import Design, Part
 from moestat._design.expression import Expression
 from moestat._design.factor import Factor
@@ -13,7 +15,7 @@ from moestat._design.model import Model
 from moestat._design.request import ArrayColumns
 from moestat._design.spec import Rows, Spec
 from moestat._likelihood.basis import Basis
-from moestat._likelihood.sample import Sample
+from moestat._likelihood.ties import Ties
 from moestat._storage.outside_state import read_probe, revive_transforms, write_outside
 
 State: TypeAlias = dict[str, Any]
@@ -37,6 +39,8 @@ _ARRAYS = "exog exog_gate constant named"
 _PART = "term factors contrasts width"
 _BASIS = "mean scale root intercept"
 _FACTOR = "levels width rowwise"
+_CHOICES = "alternatives n_slots by_alternative centres scales"
+_KEYS = "case alternative available"
 _ROWS = "columns index kept order group_labels"
 
 
@@ -66,10 +70,42 @@ def _read_design(state: State) -> tuple[Design, Basis]:
     return Design(parts, **picked(state, "names powers")), Basis(**picked(state, _BASIS))
 
 
+def _write_ties(ties: Ties) -> State:
+    values = {"common": list(ties.common.items()), "fixed": list(ties.fixed.items())}
+    return named(ties, "shared n_experts") | values
+
+
+def _read_ties(state: State, reference: int) -> Ties:
+    return Ties(
+        reference, state["shared"], dict(state["common"]), dict(state["fixed"]), state["n_experts"]
+    )
+
+
+def _write_choices(spec: ChoiceSpec) -> State:
+    designs = {
+        "own": _write_design(spec.own, spec.own_basis),
+        "specific": _write_design(spec.specific, Basis.identity(0)),
+    }
+    return named(spec, _CHOICES) | named(spec.keys, _KEYS) | designs
+
+
+def _read_choices(state: State) -> State:
+    own, own_basis = _read_design(state["own"])
+    return picked(state, _CHOICES) | {
+        "keys": Keys(**picked(state, _KEYS)),
+        "own": own,
+        "own_basis": own_basis,
+        "specific": _read_design(state["specific"])[0],
+    }
+
+
 def _write_specification(model: Model) -> State:
     spec = model.spec
     same = spec.gate is spec.experts and spec.gate_basis is spec.expert_basis
-    return named(spec, _SPECIFICATION) | {
+    return named(spec, f"{_SPECIFICATION} sampled llnull") | {
+        "offers": list(spec.offers.items()),
+        "ties": spec.ties and _write_ties(spec.ties),
+        "choices": _write_choices(spec) if isinstance(spec, ChoiceSpec) else None,
         "response": _write_factor(spec.response, model),
         "factors": [_write_factor(factor, model) for factor in spec.factors.values()],
         "experts": _write_design(spec.experts, spec.expert_basis),
@@ -86,7 +122,12 @@ def _read_arrays(state: State) -> ArrayColumns:
 def _read_specification(state: State, functions: Functions) -> Spec:
     experts = _read_design(state["experts"])
     gate = experts if state["gate"] is None else _read_design(state["gate"])
-    return Spec(
+    choices, ties = state.get("choices"), state.get("ties")
+    return (ChoiceSpec if choices else Spec)(
+        sampled=state.get("sampled", False),
+        llnull=state.get("llnull"),
+        offers=dict(state.get("offers", ())),
+        ties=ties and _read_ties(ties, state["reference"]),
         response=_read_factor(state["response"], functions),
         factors={each["code"]: _read_factor(each, functions) for each in state["factors"]},
         experts=experts[0],
@@ -95,12 +136,17 @@ def _read_specification(state: State, functions: Functions) -> Spec:
         gate_basis=gate[1],
         arrays=state["arrays"] and _read_arrays(state["arrays"]),
         **picked(state, _SPECIFICATION),
+        **(_read_choices(choices) if choices else {}),
     )
 
 
 def _write_rows(rows: Rows) -> State:
     sample = rows.sample
+    cases = None
+    if isinstance(rows, ChoiceRows):
+        cases = named(rows.cases, "grid held") | {"row_index": rows.row_index}
     return named(rows, _ROWS) | {
+        "cases": cases,
         "experts": sample.x,
         "gate": None if sample.z is sample.x else sample.z,
         "classes": sample.codes,
@@ -110,15 +156,16 @@ def _write_rows(rows: Rows) -> State:
 
 
 def _read_rows(state: State, spec: Spec) -> Rows:
-    sample = Sample(
-        x=state["experts"],
-        z=state["experts"] if state["gate"] is None else state["gate"],
-        codes=state["classes"],
-        expert=spec.expert_kind,
-        gate_basis=spec.gate_basis,
-        **picked(state, "weights offsets"),
+    x, gate = state["experts"], state["gate"]
+    sample = spec.sample(
+        x, x if gate is None else gate, state["classes"], **picked(state, "weights offsets")
     )
-    return Rows(sample=sample, **picked(state, _ROWS))
+    if not (saved := state.get("cases")):
+        return Rows(sample=sample, **picked(state, _ROWS))
+    cases = Cases(state["index"], spec.classes, **picked(saved, "grid held"))
+    return ChoiceRows(
+        sample=sample, cases=cases, row_index=saved["row_index"], **picked(state, _ROWS)
+    )
 
 
 def write_model(model: Model) -> State:

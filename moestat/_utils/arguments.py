@@ -32,6 +32,11 @@ def suggestion(wrong: Any, valid: Iterable[Any]) -> str:
     return f" Did you mean {listing([by_text[close[0]]])}?" if close else ""
 
 
+def titled(argument: str, value: Any) -> str:
+    """An argument, with the column that it names if it does."""
+    return f"{argument} (column {value!r})" if isinstance(value, str) else argument
+
+
 def check_choice(name: str, value: Any, valid: Iterable[str]) -> str:
     valid = list(valid)
     if not isinstance(value, str) or value not in valid:
