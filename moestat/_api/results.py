@@ -10,12 +10,12 @@ import pandas as pd
 
 from moestat._api.bootstrap import BootstrapResults, LikelihoodRatioTest
 from moestat._api.dendrogram import Dendrogram
-from moestat._api.estimates import Estimates
 from moestat._api.goodness import Goodness
 from moestat._api.handle import load, wrap_as
 from moestat._api.margins import MarginalEffects
 from moestat._api.measure import MixingMeasure
 from moestat._api.prediction import Prediction
+from moestat._api.reading import Reading
 from moestat._api.selection import Selection
 from moestat._api.voronoi import voronoi_diagnostics, voronoi_loss
 from moestat._fitting.fit import Fit
@@ -41,7 +41,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class SGMLMoEResults(Goodness, Estimates, holds=Fit):
+class SGMLMoEResults(Reading, Goodness, holds=Fit):
     """A fitted mixture of experts, as `SGMLMoE.fit` returns it."""
 
     def __init__(self) -> None:

@@ -1,0 +1,177 @@
+"""Who is in each expert: means weighted by the posterior probability of belonging to it."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from moestat._design import columns as cols
+from moestat._design.choices import ChoiceRows, ChoiceSpec
+from moestat._design.limits import MANY_VALUES, MAX_CLASSES
+from moestat._design.model import Model
+from moestat._design.new_data import NewRows
+from moestat._design.spec import Rows, expert_names, unique_names
+from moestat._design.table import Table, aligned, as_series, check_same_index
+from moestat._fitting.fit import Fit
+from moestat._inference.targets import unit_weights_by_row
+from moestat._likelihood.passes import unit_posteriors
+from moestat._likelihood.predict import Probabilities
+from moestat._likelihood.products import weigh
+from moestat._likelihood.walk import slices
+from moestat._utils.arguments import listing
+from moestat._utils.errors import InputError
+from moestat._utils.typing import Array
+
+
+def _in_fitting_rows(values: Any, rows: Rows, what: str) -> pd.Series:
+    """From a value for each row of the model's data, or for each row, case or group fitted."""
+    if len(values) == len(rows.kept):
+        index = rows.row_index if isinstance(rows, ChoiceRows) else rows.index
+        check_same_index(values[rows.kept], index, what)
+        return as_series(values[rows.kept], what).reset_index(drop=True)
+    if isinstance(rows, ChoiceRows) and len(values) == len(rows.row_index):
+        return aligned(values, rows.row_index, what)
+    if len(values) == len(rows.unit_index) < len(rows.index):
+        places = rows.unit_index.get_indexer(rows.groups)
+        column = aligned(values, rows.unit_index, what).iloc[places]
+    else:
+        column = aligned(values, rows.index, what)
+    if isinstance(rows, ChoiceRows):
+        column = column.iloc[rows.cases.row_cases]
+    return column.reset_index(drop=True)
+
+
+def _by_case(name: Any, column: pd.Series, rows: Rows) -> tuple[str, pd.Series]:
+    """In choice data, an attribute is described by its value in the chosen alternative."""
+    if not isinstance(rows, ChoiceRows):
+        return str(name), column
+    cases, slots = rows.cases, rows.in_user_order(rows.sample.codes)
+    varies = len(cases.varying(pd.factorize(column)[0]))
+    chosen = column.iloc[cases.grid[slots, np.arange(len(slots))]].reset_index(drop=True)
+    return f"chosen {name}" if varies else str(name), chosen
+
+
+def _by_name(model: Model, rows: Rows, name: Any) -> pd.Series:
+    if name in rows.columns:
+        return rows.columns[name]
+    if model.table is None:
+        raise InputError(
+            f"{name!r} is not among the columns that these results keep, {listing(rows.columns)}. "
+            f"Pass the columns themselves, as in profiles(data[[{name!r}]])."
+        )
+    return model.table[name][rows.kept].reset_index(drop=True)
+
+
+def _enters_as_factor(model: Model, name: Any) -> bool:
+    """Is the variable's every use a factor of its own values, as in ``C(x)``?"""
+    spec = model.spec
+    uses = [f for f in (spec.response, *spec.factors.values()) if name in f.expression.variables]
+    values = model.rows("profiles()").columns.get(name)
+    return bool(uses) and all(
+        f.levels is not None and values is not None and values.dropna().isin(f.levels).all()
+        for f in uses
+    )
+
+
+def _columns(model: Model, rows: Rows, variables: Any) -> Iterator[tuple[Any, pd.Series, bool]]:
+    """Each variable's name, its values in the fitting rows, and whether they are levels."""
+    if isinstance(variables, pd.Series):
+        variables = variables.to_frame()
+    if hasattr(variables, "columns"):
+        table = Table(variables)
+        for name in table.frame.columns:
+            values = table[name].set_axis(table.index)
+            given = values if isinstance(variables, pd.DataFrame) else values.array
+            yield name, _in_fitting_rows(given, rows, f"Column {name!r}"), False
+        return
+    if variables is None:
+        spec = model.spec
+        labels = spec.keys.alternative if isinstance(spec, ChoiceSpec) else None
+        variables = [name for name in spec.variables if name != labels]
+    elif isinstance(variables, str) or not isinstance(variables, Iterable):
+        variables = [variables]
+    for name in variables:
+        if not isinstance(name, str | int | np.integer):
+            raise InputError(
+                f"profiles() takes names of columns, or a frame; got a {type(name).__name__}."
+            )
+        known = name in rows.columns or (model.table is not None and name in model.table)
+        boxed = not known and isinstance(name, str) and name.startswith("C(") and name[-1] == ")"
+        name = str(name)[2:-1].strip() if boxed else name
+        yield name, _by_name(model, rows, name), boxed or _enters_as_factor(model, name)
+
+
+class _Members:
+    """The weight of each fitting row in each expert, and last in the whole sample."""
+
+    def __init__(self, fit: Fit, rows: Rows) -> None:
+        self._rows, self._params = rows, fit.record.params
+        posterior = rows.sample.to_rows(unit_posteriors(rows.sample, self._params)[1])
+        self._all = np.vstack([rows.in_user_order(posterior), np.ones(posterior.shape[1])])
+
+    def outcomes(self, n_classes: int) -> Array:
+        """(classes, K + 1): each expert's probabilities, averaged over its own members."""
+        new, weights = NewRows.of_fit(self._rows), weigh(self._all, self._rows.weights)
+        totals = np.zeros((n_classes, self._params.n_experts))
+        for some in slices(len(new.index), 2 * totals.size):
+            experts = Probabilities(self._params, new.z[:, some], new.x[:, some]).experts
+            if new.cases is not None:
+                experts = new.cases.take(some).by_alternative(experts)
+            totals += np.einsum("kmn,kn->mk", experts, weights[:-1, some])
+        return _ratio(np.column_stack([totals, totals.sum(axis=1)]), weights.sum(axis=1))
+
+    def weights_for(self, codes: Array) -> Array:
+        """A variable that is constant within each group describes groups, so each counts once."""
+        rows, weights = self._rows, self._rows.weights
+        if rows.order is not None and rows.sample.offsets is not None:
+            codes = codes[rows.order]
+            if (codes == rows.sample.to_rows(codes[rows.sample.offsets[:-1]])).all():
+                weights = unit_weights_by_row(rows)
+        return weigh(self._all, weights)
+
+
+def _ratio(totals: Array, weights: Array) -> Array:
+    """NaN for an expert with no members."""
+    return totals / np.where(weights > 0, weights, np.nan)
+
+
+def _describe(
+    name: Any, label: str, column: pd.Series, as_factor: bool, members: _Members
+) -> Iterator[tuple[str, Array]]:
+    column = cols.plain(column)
+    present = column.notna().to_numpy()
+    if cols.is_number(column) and not as_factor:
+        cols.check_no_infinity({name: column})
+        values = column.to_numpy()
+        weights = members.weights_for(pd.factorize(values)[0])
+        yield label, _ratio(weights @ np.where(present, values, 0), weights @ present)
+    else:
+        if not as_factor and (reason := cols.misread(column.dropna())):
+            raise InputError(f"Column {name!r} {reason}. For its levels, ask for 'C({name})'.")
+        codes, levels = cols.factorize(column)
+        if len(levels) > MANY_VALUES and not as_factor:
+            raise InputError(
+                f"Column {name!r} has {len(levels):,} levels, like an ID. Group its values or, "
+                f"to list them all, ask for 'C({name})'."
+            )
+        weights = members.weights_for(codes)
+        totals = np.array([np.bincount(codes + 1, each, len(levels) + 1)[1:] for each in weights])
+        shares = _ratio(totals.T, weights @ present)
+        yield from zip((f"{label}[{level}]" for level in levels), shares, strict=True)
+    if not present.all():
+        yield f"{label} (missing)", _ratio(weights @ ~present, weights.sum(axis=1))
+
+
+def profiles(fit: Fit, variables: Any) -> pd.DataFrame:
+    rows, classes = fit.model.rows("profiles()"), fit.spec.class_index
+    members = _Members(fit, rows)
+    lines = [("share", np.append(fit.record.tally.shares, 1.0))]
+    if len(classes) <= MAX_CLASSES:  # alternatives can be as many as the cases
+        names = (f"P({classes.name} = {label})" for label in classes)
+        lines += zip(names, members.outcomes(len(classes)), strict=True)
+    for name, column, as_factor in _columns(fit.model, rows, variables):
+        lines += _describe(name, *_by_case(name, column, rows), as_factor, members)
+    labels, values = zip(*lines, strict=True)
+    columns = [*expert_names(fit.n_experts), "overall"]
+    return pd.DataFrame(np.array(values), unique_names(labels), columns)
