@@ -16,6 +16,7 @@ from moestat._api.simulate import simulate
 from moestat._api.study import Study, run_study
 from moestat._api.voronoi import voronoi_diagnostics, voronoi_loss
 from moestat._api.wide import to_long
+from moestat._report.side_by_side import EstimateTable
 from moestat._report.tables import Summary
 from moestat._utils.errors import (
     EffectWarning,
@@ -36,6 +37,7 @@ __all__ = [
     "BootstrapResults",
     "Dendrogram",
     "EffectWarning",
+    "EstimateTable",
     "FailedRunWarning",
     "FormulaWarning",
     "IdentificationWarning",

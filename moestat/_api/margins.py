@@ -1,17 +1,23 @@
 """Marginal effects."""
 
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
 import pandas as pd
 
 from moestat._api.handle import Field, Handle
+from moestat._api.shown import Shown
 from moestat._inference.intervals import z_and_p
 from moestat._inference.margins import Effects
-from moestat._report.inference import summarise_effects
+from moestat._report.inference import effects_table, summarise_effects
+from moestat._report.names import Names
+from moestat._report.side_by_side import EstimateTable, Style
 from moestat._report.tables import Summary
-from moestat._utils.arguments import public
+from moestat._utils.arguments import check_flag, public
 from moestat._utils.typing import Array
 
 
-class MarginalEffects(Handle[Effects], holds=Effects):
+class MarginalEffects(Shown, Handle[Effects], holds=Effects):
     """Effects on probabilities, from `SGMLMoEResults.get_margeff`.
 
     Attributes
@@ -58,5 +64,24 @@ class MarginalEffects(Handle[Effects], holds=Effects):
         """The effects as a table to print or export."""
         return summarise_effects(self._plain, alpha)
 
-    def __repr__(self) -> str:
-        return repr(self.margeff)
+    @public
+    def table(
+        self,
+        *,
+        digits: int | None = None,
+        stars: bool | Sequence[float] = True,
+        below: str | None = "se",
+        alpha: float = 0.05,
+        rename: Mapping[Any, str] | Callable[[str], str] | None = None,
+        title: str | None = None,
+        notes: bool = True,
+    ) -> EstimateTable:
+        """The effects side by side, a column per class or expert, with errors beneath.
+
+        The options are those of `SGMLMoEResults.table`.
+        """
+        style, with_notes = Style.checked(digits, stars, below, alpha), check_flag("notes", notes)
+        return effects_table(self._plain, style, Names(rename), title, with_notes)
+
+    def _display(self) -> Summary:
+        return self.table()

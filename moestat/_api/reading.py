@@ -1,12 +1,21 @@
 """The part of the results that explains the experts: profiles, a table for a paper, and plots."""
 
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from moestat._api.estimates import Estimates
+from moestat._design.spec import expert_names
 from moestat._inference.profiles import profiles
-from moestat._utils.arguments import public
+from moestat._report.coefficients import chosen_cells, coefficient_cells, expert_table, meaning
+from moestat._report.names import Names
+from moestat._report.side_by_side import EstimateTable, Style
+from moestat._utils.arguments import check_flag, public
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class Reading(Estimates):
@@ -41,3 +50,95 @@ class Reading(Estimates):
         ['share', 'P(y = 0)', 'P(y = 1)', 'x1']
         """
         return profiles(self._plain, variables)
+
+    @public
+    def table(
+        self,
+        *,
+        digits: int | None = None,
+        stars: bool | Sequence[float] = True,
+        below: str | None = "se",
+        alpha: float = 0.05,
+        rename: Mapping[Any, str] | Callable[[str], str] | None = None,
+        which: str = "all",
+        terms: Sequence[str] | None = None,
+        statistics: Sequence[str] | None = None,
+        title: str | None = None,
+        notes: bool = True,
+    ) -> EstimateTable:
+        """The experts side by side, with errors beneath and fit statistics at the foot.
+
+        Parameters
+        ----------
+        digits : int, optional
+            Decimal places. By default 3, or more where the errors need them.
+        stars : bool or list of float
+            The p-values below which an estimate gains a star. True is ``(0.1, 0.05, 0.01)``.
+        below : {"se", "z", "pvalue", "ci"} or None
+            What stands beneath each estimate.
+        alpha : float
+            One minus the level of the intervals, for ``below="ci"``.
+        rename : dict or function, optional
+            New names for variables, levels, terms, classes, experts or any other label, as
+            in ``{"age": "Age (years)", "expert1": "Loyalists"}``. They are written as text.
+        which : {"all", "expert", "gate"}
+            Whose coefficients to show.
+        terms : list of str, optional
+            The terms to show; by default all.
+        statistics : list of str, optional
+            The foot, from ``share``, ``nobs``, ``n_groups``, ``n_params``, ``llf``,
+            ``llnull``, ``prsquared``, ``relative_entropy`` and criteria such as ``bic``.
+        title : str, optional
+            The caption.
+        notes : bool
+            False leaves out the key, and the summary's notes on the fit.
+
+        Returns
+        -------
+        EstimateTable
+            It has ``as_latex``, ``as_html``, ``as_markdown``, ``as_csv`` and ``to_frame``.
+        """
+        style, names = Style.checked(digits, stars, below, alpha), Names(rename)
+        cells = coefficient_cells(self._plain, self.summary_frame(alpha), names)
+        cells = chosen_cells(cells, which, terms)
+        with_notes = check_flag("notes", notes)
+        return expert_table(self._plain, cells, style, names, statistics, title, with_notes)
+
+    def _repr_html_(self) -> str:
+        return self.table().as_html()
+
+    @public
+    def plot_coefficients(
+        self,
+        which: str = "expert",
+        ax: "Axes | None" = None,
+        *,
+        terms: Sequence[str] | None = None,
+        alpha: float = 0.05,
+        rename: Mapping[Any, str] | Callable[[str], str] | None = None,
+    ) -> "Figure":
+        """Draw each expert's coefficients with their intervals, and return the figure.
+
+        Parameters
+        ----------
+        which : {"expert", "gate", "all"}
+            Whose coefficients to draw.
+        ax : matplotlib Axes, optional
+            Where to draw.
+        terms : list of str, optional
+            The terms to draw; by default all. They share one axis, so leave out those on
+            another scale, as the intercept often is.
+        alpha : float
+            One minus the level of the intervals.
+        rename : dict or function, optional
+            As for `table`.
+        """
+        from moestat._report import plots
+
+        fit, names = self._plain, Names(rename)
+        cells = chosen_cells(coefficient_cells(fit, self.summary_frame(alpha), names), which, terms)
+        said = list(meaning(fit, cells, names).values())
+        label = f"{'coefficient' if said[1:] else said[0]}, with {100 * (1 - alpha):g}% interval"
+        experts = [names(name) for name in expert_names(fit.n_experts)]
+        names.warn_of_unused()
+        return plots.coefficients(cells, experts, label, ax)

@@ -81,6 +81,10 @@ class ChoiceSpec(Spec):
         return self.own.intercept is not None
 
     @property
+    def has_reference(self) -> bool:
+        return bool(self.own.names)
+
+    @property
     def null_size(self) -> int:
         return super().null_size if self.has_constants else 0
 

@@ -134,6 +134,16 @@ class Spec:
         return label_index(self.classes, self.response_name)
 
     @property
+    def class_ranks(self) -> dict[tuple[Any, ...], int]:
+        """The order in which to show coefficients, by their `Coefficient.labels`."""
+        return {(): -1} | {(label,): m for m, label in enumerate(self.classes)}
+
+    @property
+    def has_reference(self) -> bool:
+        """Is any coefficient a difference from the reference class?"""
+        return True
+
+    @property
     def free_classes(self) -> list[Any]:
         return [label for m, label in enumerate(self.classes) if m != self.reference]
 

@@ -1,11 +1,14 @@
 """Marginal effects and bootstraps as tables."""
 
 import numpy as np
+import pandas as pd
 
 from moestat._inference.bootstrap import Draws, RatioTest, failure_note
 from moestat._inference.margins import Effects
 from moestat._report.formats.grid import Facts, Table
+from moestat._report.names import Names
 from moestat._report.numbers import column, decimals_for_estimates
+from moestat._report.side_by_side import ESTIMATES, EstimateTable, Style, lines_of
 from moestat._report.tables import (
     Summary,
     estimate_header,
@@ -23,6 +26,29 @@ def summarise_effects(effects: Effects, alpha: float) -> Summary:
     rows = in_sections([text for text in headings(classes) for _ in names], lines)
     table = Table(f"Marginal effects {effects.where}", estimate_header("dy/dx", alpha), rows)
     return Summary([table], effects.notes)
+
+
+def effects_table(
+    effects: Effects, style: Style, names: Names, title: str | None, with_notes: bool
+) -> EstimateTable:
+    """A column per class; or per expert, with a section per class, for effects within them."""
+    variables, labels = effects.margeff.axes
+    columns, sections = labels.unique(0), [""]
+    if labels.nlevels > 1:
+        sections = [f"{names(labels.names[1])} = {names(each)}" for each in labels.unique(1)]
+    shape = len(columns), len(sections), len(variables)
+    across, section, variable = (each.ravel() for each in np.indices(shape))
+    cells = pd.DataFrame(effects.frame(style.alpha).to_numpy(), columns=ESTIMATES).assign(
+        row=section * len(variables) + variable,
+        column=across,
+        section=[sections[i] for i in section],
+        label=[names.column(variables[i]) for i in variable],
+        fixed=False,
+    )
+    header, lines = list(map(names, columns)), lines_of(cells, len(columns), style)
+    names.warn_of_unused()
+    title = f"Marginal effects {effects.where}" if title is None else str(title)
+    return EstimateTable(title, header, lines, (style.key(cells) + effects.notes) * with_notes)
 
 
 def summarise_draws(refits: Draws, alpha: float) -> Summary:

@@ -54,6 +54,12 @@ class Table:
     def all_rows(self) -> list[Row]:
         return [self.header] * bool(self.header) + [*self.rows, *self.foot]
 
+    def columns(self, some: slice) -> "Table":
+        """The labels, and some of the other columns."""
+        rows, foot = ([[row[0], *row[some]] for row in part] for part in (self.rows, self.foot))
+        header = [self.header[0], *self.header[some]]
+        return Table(self.title, header, rows, [row for row in foot if any(row[1:])])
+
     def filled(self, row: Row) -> list[str]:
         return [*row, *[""] * (self.n_columns - len(row))]
 

@@ -41,16 +41,30 @@ def _cell(text: str) -> str:
     return body.replace("-", "$-$") + hung
 
 
+def _length(table: Table) -> float:
+    """The width of the cells, in digits. Letters, points and signs are narrower, on the whole."""
+    full = [row for row in table.all_rows() if len(row) > 1]
+    widths = (max(map(len, column)) for column in zip(*full, strict=True))
+    return 0.93 * sum(widths) + 2 * table.has_sections
+
+
+def _side_pieces(table: Table) -> list[Table]:
+    """A table too wide for the smallest font, as the fewest that each have some of its columns."""
+    count, pieces = table.n_columns - 1, [table]
+    for n in range(2, count + 1 if table.header else 0):
+        if all(_length(t) * _SMALLEST[2] + 4 * t.n_columns <= _PAGE_WIDTH for t in pieces):
+            break
+        size = -(-count // n)
+        pieces = [table.columns(slice(j, j + size)) for j in range(1, count + 1, size)]
+    return pieces
+
+
 class _Setting:
     """A table in the largest font that fits the page's width, cut into pieces that fit a page."""
 
     def __init__(self, table: Table, other_lines: int) -> None:
         self._table = table
-        full = [row for row in table.all_rows() if len(row) > 1]
-        # Letters, points and signs are narrower than digits, on the whole.
-        length = 0.93 * sum(max(map(len, column)) for column in zip(*full, strict=True))
-        length += 2 * table.has_sections
-        gaps = table.n_columns - 1
+        length, gaps = _length(table), table.n_columns - 1
         fitting = (font for font in _FONTS if length * font[2] + 6 * gaps <= _PAGE_WIDTH)
         size, height, digit = next(fitting, _SMALLEST)
         half_gap = min(max((_PAGE_WIDTH - length * digit) // (2 * gaps), 2), 6)
@@ -100,7 +114,7 @@ class _Setting:
 def write(tables: Sequence[Table], notes: Sequence[str]) -> str:
     """Tables and paragraphs in the run of the text."""
     blocks = []
-    for table in tables:
+    for table in (piece for whole in tables for piece in _side_pieces(whole)):
         setting = _Setting(table, 1)
         for tabular in setting.tabulars([setting.spanning(table.title, "textbf")]):
             blocks.append(rf"\begin{{center}}{setting.font}" f"\n{tabular}\n" r"\end{center}")
@@ -110,9 +124,9 @@ def write(tables: Sequence[Table], notes: Sequence[str]) -> str:
 def write_float(table: Table, notes: Sequence[str], label: str | None) -> str:
     """A numbered table with its title as the caption, continued over as many pages as it needs."""
     below = " ".join(notes)
-    setting = _Setting(table, 2 + len(below) // 80)
-    tabulars, floats = setting.tabulars([]), []
-    for i, tabular in enumerate(tabulars):
+    settings = [_Setting(piece, 2 + len(below) // 80) for piece in _side_pieces(table)]
+    tabulars, floats = [(each, text) for each in settings for text in each.tabulars([])], []
+    for i, (setting, tabular) in enumerate(tabulars):
         caption = rf"\caption{{{escape(table.title)}}}" + rf"\label{{{label}}}" * bool(label)
         if i:
             caption = r"\addtocounter{table}{-1}"

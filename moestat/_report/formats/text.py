@@ -91,7 +91,8 @@ def write(tables: Sequence[Table], notes: Sequence[str], fill: bool) -> str:
     """Tables of one width: what their rows need or, to ``fill`` the page, at least `WIDTH`."""
     grids = [_Columns(table) for table in tables if not isinstance(table, Facts)]
     tight, loose, roomy = (max((g.needs(gap) for g in grids), default=WIDTH) for gap in (1, 2, 4))
-    width = loose if tight > WIDTH else WIDTH if fill else min(max(roomy, 40), WIDTH)
+    roomy = max(roomy, *(_width(table.title) for table in tables))
+    width = loose if tight > WIDTH else WIDTH if fill else min(roomy, WIDTH)
     blocks = [
         _facts(table, width) if isinstance(table, Facts) else _Columns(table).lines(width)
         for table in tables

@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.transforms import ScaledTranslation
 
-from moestat._design.spec import expert_names
 from moestat._inference.curves import Curves
 from moestat._report.plots.canvas import (
     BESIDE,
@@ -61,7 +60,9 @@ def _draw_curves(
                 ax.fill_between(index, limits[0], limits[1], color=look["color"], alpha=0.15, lw=0)
     if found.observed is None:
         labels = [str(label) for label in index]
-        slant = {"rotation": 30, "ha": "right"} if sum(map(len, labels)) > 40 else {}
+        slant: dict[str, Any] = (
+            {"rotation": 30, "ha": "right"} if sum(map(len, labels)) > 40 else {}
+        )
         ax.set_xticks(range(len(index)), labels, **literal() | slant)
         ax.set_xlim(-0.5, len(index) - 0.5)
     elif rug:
@@ -101,28 +102,25 @@ def curves(found: Curves, ylabel: str, rug: bool, ax: Any) -> Figure:
     return figure
 
 
-def coefficients(table: pd.DataFrame, xlabel: str, ax: Axes | None) -> Figure:
-    """A row per coefficient, under its section's heading, and a mark with a bar per expert.
-
-    ``table`` has the columns ``row`` (a number), ``section``, ``label``, ``expert`` (from 0, or -1
-    if shared), ``coef``, ``ci_lower`` and ``ci_upper``.
-    """
+def coefficients(table: pd.DataFrame, experts: list[str], xlabel: str, ax: Axes | None) -> Figure:
+    """A row per coefficient of `coefficient_cells`, with a mark and a bar for each expert."""
+    table = table[~table["shared"] | (table["column"] == 0)]
     names, heights, above = [], {}, ""
     for row, section, label in table[["row", "section", "label"]].drop_duplicates().to_numpy():
         names += [section] * (section != above)
         heights[row], above = len(names), section
         names.append(label)
-    count = table["expert"].max() + 1
+    count = len(experts)
     if ax is None:
         width = 3.6 + 0.08 * max(map(len, names))
         (ax,) = panels(None, 1, 1, (width, 0.6 + len(names) * (0.14 + 0.06 * count)))
     ax, legend = one_axes(ax), []
     ax.axvline(0, color="0.5", linewidth=0.8)
-    for k, part in table.groupby("expert"):
+    for k, part in table.groupby(table["column"].mask(table["shared"], count)):
         up = part["row"].map(heights).to_numpy(dtype=float)
         name, colour, marker = "shared", "k", "o"
-        if k >= 0:
-            name, colour, marker = expert_names(count)[k], f"C{k}", MARKERS[k % len(MARKERS)]
+        if k < count:
+            name, colour, marker = experts[k], f"C{k}", MARKERS[k % len(MARKERS)]
             up = up + _dodge(k, count)
         (dots,) = ax.plot(part["coef"].to_numpy(), up, marker, color=colour, markersize=4.5)
         ax.hlines(up, part["ci_lower"], part["ci_upper"], colour)

@@ -1,0 +1,14 @@
+"""A repr, and the same as HTML in a notebook, from one table."""
+
+from moestat._report.tables import Summary
+
+
+class Shown:
+    def _display(self) -> Summary:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self._display().as_text()
+
+    def _repr_html_(self) -> str:
+        return self._display().as_html()

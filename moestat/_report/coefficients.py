@@ -1,0 +1,131 @@
+"""A fit's coefficients arranged by expert, for its table and its plot."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from moestat._design.choices import ChoiceSpec
+from moestat._design.spec import expert_names
+from moestat._fitting.fit import Fit
+from moestat._report.names import Names
+from moestat._report.notes import summary_notes
+from moestat._report.numbers import count
+from moestat._report.side_by_side import ESTIMATES, EstimateTable, Line, Style, lines_of
+from moestat._utils.arguments import check_choice, listing, suggestion
+from moestat._utils.errors import InputError
+
+_ERRORS = {
+    "HC0": "Robust standard errors",
+    "opg": "Outer-product standard errors",
+    "cluster": "Clustered standard errors",
+}
+_USUAL = ("share", "nobs", "n_groups", "n_params", "llf", "aic", "bic", "relative_entropy")
+
+
+def coefficient_cells(fit: Fit, estimates: pd.DataFrame, names: Names) -> pd.DataFrame:
+    """A row for each expert's value of each coefficient, the gate's last, as `lines_of` takes.
+
+    ``estimates`` has `ESTIMATES` by parameter. The result also has ``gate``, ``shared``, and the
+    ``name`` and ``term`` of the design's column.
+    """
+    spec, layout, coordinates = fit.spec, fit.model.layout, fit.model.coordinates
+    gate, experts = layout.split(coordinates.places)
+    shared = set(layout.ties.shared if layout.ties and fit.n_experts > 1 else ())
+    response, ranks = names(spec.class_index.name), spec.class_ranks
+    own = sorted(enumerate(spec.coefficients), key=lambda pair: ranks[pair[1].labels])
+    rows = []
+    for i, (j, (labels, name, term)) in enumerate(own):
+        section = f"{response} = {names(labels[0])}" if labels else names("Attributes")
+        rows += [
+            (i, k, section, name, term, False, j in shared, experts[k, j])
+            for k in range(fit.n_experts)
+        ]
+    rows += [
+        (len(own) + j, k + 1, names("Gate"), name, term, True, False, gate[k, j])
+        for j, (name, term) in enumerate(zip(spec.gate.names, spec.gate.terms, strict=True))
+        for k in range(fit.n_experts - 1)
+    ]
+    keys = ["row", "column", "section", "name", "term", "gate", "shared", "place"]
+    cells = pd.DataFrame(rows, columns=keys)
+    cells[ESTIMATES] = estimates.to_numpy()[cells["place"]]
+    shown = {name: names.column(name) for name in cells["name"].unique()}
+    return cells.assign(label=cells["name"].map(shown), fixed=coordinates.is_fixed[cells["place"]])
+
+
+def chosen_cells(cells: pd.DataFrame, which: Any, terms: Any) -> pd.DataFrame:
+    """Those of the ``"gate"``, the ``"expert"`` or ``"all"``, and of some terms or columns."""
+    if check_choice("which", which, ["all", "expert", "gate"]) != "all":
+        cells = cells[cells["gate"] == (which == "gate")]
+    if cells.empty:
+        raise InputError("A model with one expert has no gate. Use which='expert'.")
+    if terms is None:
+        return cells
+    wanted = list(terms) if isinstance(terms, Iterable) and not isinstance(terms, str) else [terms]
+    known = list(dict.fromkeys(cells["term"]))
+    for term in wanted or [None]:
+        if term not in [*known, *cells["name"]]:
+            raise InputError(
+                f"terms has {term!r}, which is not a term here.{suggestion(term, known)} "
+                f"The terms are {listing(known)}."
+            )
+    return cells[cells["term"].isin(wanted) | cells["name"].isin(wanted)]
+
+
+def _foot(fit: Fit, statistics: Any, names: Names) -> list[Line]:
+    spec, several = fit.spec, fit.n_experts > 1
+    every = {
+        "share": ("Share", [f"{share:.3f}" for share in fit.record.tally.shares] * several),
+        "nobs": ("Cases" if isinstance(spec, ChoiceSpec) else "Observations", [count(spec.nobs)]),
+        "n_groups": ("Groups", [str(spec.n_groups)] * (spec.n_groups is not None)),
+        "n_params": ("Parameters", [str(fit.n_params)]),
+        "llf": ("Log-likelihood", [f"{fit.record.tally.llf:.2f}"]),
+        "llnull": ("Null log-likelihood", [f"{fit.llnull:.2f}"]),
+        "prsquared": ("Pseudo R-squared", [f"{fit.prsquared:.3f}"]),
+        **{key: (key.upper(), [f"{value:.2f}"]) for key, value in fit.criteria.items()},
+        "relative_entropy": ("Relative entropy", [f"{fit.relative_entropy:.3f}"] * several),
+    }
+    if statistics is None or statistics is True:
+        statistics = _USUAL
+    elif isinstance(statistics, str) or not isinstance(statistics, Iterable):
+        statistics = [] if statistics is False else [statistics]
+    chosen = [every[check_choice("statistics", key, every)] for key in statistics]
+    return [
+        Line("Fit", names(label), "", cells + [""] * (fit.n_experts - len(cells)))
+        for label, cells in chosen
+        if cells
+    ]
+
+
+def meaning(fit: Fit, cells: pd.DataFrame, names: Names) -> dict[str, str]:
+    """What the experts' coefficients and the gate's are, for those that ``cells`` has."""
+    spec, said = fit.spec, {}
+    if not cells["gate"].all():
+        against = f" against {names(spec.classes[spec.reference])}" * spec.has_reference
+        said["Coefficients"] = ("utility" if isinstance(spec, ChoiceSpec) else "log odds") + against
+    if cells["gate"].any():
+        said["Gate"] = f"log odds of each expert against {names('expert1')}"
+    return said
+
+
+def expert_table(
+    fit: Fit,
+    cells: pd.DataFrame,
+    style: Style,
+    names: Names,
+    statistics: Any,
+    title: str | None,
+    with_notes: bool,
+) -> EstimateTable:
+    cells = cells.assign(label=cells["label"] + np.where(cells["shared"], " (shared)", ""))
+    lines = lines_of(cells, fit.n_experts, style) + _foot(fit, statistics, names)
+    notes = [" ".join(f"{part}: {said}." for part, said in meaning(fit, cells, names).items())]
+    notes += style.key(cells, _ERRORS.get(fit.record.cov_type, "Standard errors"))
+    notes += summary_notes(fit, int((np.isnan(fit.errors) & ~fit.model.coordinates.is_fixed).sum()))
+    if title is None:
+        kind = "Mixture of experts" if fit.n_experts > 1 else "Logit model"
+        title = f"{kind} for {names(fit.spec.class_index.name)}"
+    columns = [names(name) for name in expert_names(fit.n_experts)]
+    names.warn_of_unused()
+    return EstimateTable(str(title), columns, lines, notes if with_notes else [])
