@@ -3,6 +3,7 @@
 import pandas as pd
 
 from moestat._api.handle import Field, Handle, P
+from moestat._api.shown import Shown
 from moestat._inference.bootstrap import Draws, RatioTest
 from moestat._report.inference import summarise_draws, summarise_ratio_test
 from moestat._report.tables import Summary
@@ -10,7 +11,7 @@ from moestat._utils.arguments import public
 from moestat._utils.typing import Array
 
 
-class _Draws(Handle[P]):
+class _Draws(Shown, Handle[P]):
     n_draws = Field[int]()
     failures = Field[dict[str, int]]()
 
@@ -19,8 +20,8 @@ class _Draws(Handle[P]):
         """The number of draws that were left out."""
         return sum(self.failures.values())
 
-    def __repr__(self) -> str:
-        return str(self.summary())
+    def _display(self) -> Summary:
+        return self.summary()
 
     def summary(self) -> Summary:
         raise NotImplementedError

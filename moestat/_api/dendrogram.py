@@ -2,12 +2,14 @@
 
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from moestat._api.handle import Handle, wrap
 from moestat._api.inputs import as_measure
+from moestat._api.shown import Shown
 from moestat._inference.losses import loss_parts
+from moestat._report.displays import show_tree
+from moestat._report.tables import Summary
 from moestat._selection.tree import Tree
 from moestat._utils.arguments import public
 from moestat._utils.typing import Array
@@ -17,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Dendrogram(Handle[Tree], holds=Tree):
+class Dendrogram(Shown, Handle[Tree], holds=Tree):
     """The chain of measures made by merging the closest pair of atoms, again and again.
 
     Get one from `SGMLMoEResults.dendrogram` or `MixingMeasure.dendrogram`.
@@ -58,9 +60,8 @@ class Dendrogram(Handle[Tree], holds=Tree):
         truth = as_measure(truth)
         return pd.DataFrame([loss_parts(self._plain.measure(k), truth) for k in index], index=index)
 
-    def __repr__(self) -> str:
-        heights = np.array2string(self.heights.to_numpy()[::-1], precision=4)
-        return f"Dendrogram(n_experts={self.n_experts}, heights from the first merge={heights})"
+    def _display(self) -> Summary:
+        return show_tree(self._plain)
 
     @public
     def plot(self, ax: "Axes | None" = None) -> "Figure":

@@ -8,16 +8,19 @@ import pandas as pd
 from moestat._api.dendrogram import Dendrogram
 from moestat._api.handle import Handle, wrap_as
 from moestat._api.inputs import as_measure
+from moestat._api.shown import Shown
 from moestat._design.measure import Measure, read_measure
 from moestat._design.measure_rows import normal_covariates
 from moestat._measure import voronoi
+from moestat._report.displays import show_measure
+from moestat._report.tables import Summary
 from moestat._selection.tree import Tree
 from moestat._utils.arguments import check_number, check_rng, public
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array, Seed
 
 
-class MixingMeasure(Handle[Measure], holds=Measure):
+class MixingMeasure(Shown, Handle[Measure], holds=Measure):
     """A mixture of experts as weighted atoms. It cannot be changed.
 
     Coefficients may come in any gauge, and are kept in one: the weights,
@@ -110,10 +113,8 @@ class MixingMeasure(Handle[Measure], holds=Measure):
         """A row per atom: its weight, gate slopes, and coefficients against the first class."""
         return self._plain.to_frame()
 
-    def __repr__(self) -> str:
-        table = self.to_frame().T.to_string(float_format="{:.4g}".format)
-        against = f", logits against {self.classes[0]!r}" if self.classes else ""
-        return f"MixingMeasure(n_experts={self.n_experts}){against}\n{table}"
+    def _display(self) -> Summary:
+        return show_measure(self._plain)
 
     @public
     def predict(self, exog: Any, exog_gate: Any = None) -> Array:

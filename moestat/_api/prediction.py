@@ -4,12 +4,15 @@ import numpy as np
 import pandas as pd
 
 from moestat._api.handle import Field, Handle
+from moestat._api.shown import Shown
 from moestat._inference.intervals import probability_interval
 from moestat._inference.prediction import Predicted
+from moestat._report.displays import show_prediction
+from moestat._report.tables import Summary
 from moestat._utils.arguments import public
 
 
-class Prediction(Handle[Predicted], holds=Predicted):
+class Prediction(Shown, Handle[Predicted], holds=Predicted):
     """Probabilities with delta-method errors, from `SGMLMoEResults.get_prediction`.
 
     Attributes
@@ -44,3 +47,6 @@ class Prediction(Handle[Predicted], holds=Predicted):
         inner = classes[np.tile(np.arange(len(classes)), len(rows))]
         levels = [inner.get_level_values(i) for i in range(inner.nlevels)]
         return frame.set_index(levels, append=True)
+
+    def _display(self) -> Summary:
+        return show_prediction(self._plain)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from moestat._api.handle import Field, Handle, unwrap, wrap
+from moestat._api.shown import Shown
 from moestat._report.selection import by_scale, summarise_choice
 from moestat._report.tables import Summary
 from moestat._selection.choose import Choice
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Selection(Handle[Choice], holds=Choice):
+class Selection(Shown, Handle[Choice], holds=Choice):
     """A choice of the number of experts, from `select_experts` or `sweep`.
 
     Attributes
@@ -58,8 +59,8 @@ class Selection(Handle[Choice], holds=Choice):
         """Each criterion's choice. DSC has none unless a level has two or more experts."""
         return self._plain.by_criterion
 
-    def __repr__(self) -> str:
-        return str(self.summary())
+    def _display(self) -> Summary:
+        return self.summary()
 
     def summary(self) -> Summary:
         """Every level, with a star on each criterion's choice."""

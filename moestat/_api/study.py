@@ -6,6 +6,9 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from moestat._api.handle import Field, Handle, wrap_as
+from moestat._api.shown import Shown
+from moestat._report.displays import show_study
+from moestat._report.tables import Summary
 from moestat._simulation.study import Experiment, Replications, replicate
 from moestat._utils.arguments import (
     check_choice,
@@ -23,7 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Study(Handle[Replications], holds=Replications):
+class Study(Shown, Handle[Replications], holds=Replications):
     """The outcome of `run_study`.
 
     Attributes
@@ -40,8 +43,8 @@ class Study(Handle[Replications], holds=Replications):
     failures = Field[pd.DataFrame]()
     warnings = Field[dict[str, int]]()
 
-    def __repr__(self) -> str:
-        return f"Study, medians by sample size:\n{self.table()}"
+    def _display(self) -> Summary:
+        return show_study(self.table(), len(self.failures))
 
     def _metrics(self, metrics: Sequence[str] | None) -> list[str]:
         every = self.frame["metric"].unique().tolist()
