@@ -126,8 +126,8 @@ class Reading(Estimates):
         ax : matplotlib Axes, optional
             Where to draw.
         terms : list of str, optional
-            The terms to draw; by default all. They share one axis, so leave out those on
-            another scale, as the intercept often is.
+            The terms to draw; by default all but ``Intercept``, which would often dwarf the
+            rest. They share one axis, so choose terms on like scales.
         alpha : float
             One minus the level of the intervals.
         rename : dict or function, optional
@@ -137,6 +137,8 @@ class Reading(Estimates):
 
         fit, names = self._plain, Names(rename)
         cells = chosen_cells(coefficient_cells(fit, self.summary_frame(alpha), names), which, terms)
+        if terms is None and not cells["constant"].all():
+            cells = cells[~cells["constant"]]
         said = list(meaning(fit, cells, names).values())
         label = f"{'coefficient' if said[1:] else said[0]}, with {100 * (1 - alpha):g}% interval"
         experts = [names(name) for name in expert_names(fit.n_experts)]

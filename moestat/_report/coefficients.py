@@ -27,8 +27,8 @@ _USUAL = ("share", "nobs", "n_groups", "n_params", "llf", "aic", "bic", "relativ
 def coefficient_cells(fit: Fit, estimates: pd.DataFrame, names: Names) -> pd.DataFrame:
     """A row for each expert's value of each coefficient, the gate's last, as `lines_of` takes.
 
-    ``estimates`` has `ESTIMATES` by parameter. The result also has ``gate``, ``shared``, and the
-    ``name`` and ``term`` of the design's column.
+    ``estimates`` has `ESTIMATES` by parameter. The result also has ``gate``, ``shared``,
+    ``constant``, and the ``name`` and ``term`` of the design's column.
     """
     spec, layout, coordinates = fit.spec, fit.model.layout, fit.model.coordinates
     gate, experts = layout.split(coordinates.places)
@@ -50,6 +50,9 @@ def coefficient_cells(fit: Fit, estimates: pd.DataFrame, names: Names) -> pd.Dat
     keys = ["row", "column", "section", "name", "term", "gate", "shared", "place"]
     cells = pd.DataFrame(rows, columns=keys)
     cells[ESTIMATES] = estimates.to_numpy()[cells["place"]]
+    designs = (spec.gate, *spec.expert_designs)
+    constants = [d.names[d.intercept] for d in designs if d.intercept is not None]
+    cells["constant"] = cells["name"].isin(constants)
     shown = {name: names.column(name) for name in cells["name"].unique()}
     return cells.assign(label=cells["name"].map(shown), fixed=coordinates.is_fixed[cells["place"]])
 
@@ -102,8 +105,11 @@ def meaning(fit: Fit, cells: pd.DataFrame, names: Names) -> dict[str, str]:
     """What the experts' coefficients and the gate's are, for those that ``cells`` has."""
     spec, said = fit.spec, {}
     if not cells["gate"].all():
-        against = f" against {names(spec.classes[spec.reference])}" * spec.has_reference
-        said["Coefficients"] = ("utility" if isinstance(spec, ChoiceSpec) else "log odds") + against
+        reference = names(spec.classes[spec.reference])
+        said["Coefficients"] = f"log odds against {reference}"
+        if isinstance(spec, ChoiceSpec):
+            base = f" (reference: {reference})" * spec.has_reference
+            said["Coefficients"] = f"effects on utility{base}"
     if cells["gate"].any():
         said["Gate"] = f"log odds of each expert against {names('expert1')}"
     return said
@@ -125,7 +131,8 @@ def expert_table(
     notes += summary_notes(fit, int((np.isnan(fit.errors) & ~fit.model.coordinates.is_fixed).sum()))
     if title is None:
         kind = "Mixture of experts" if fit.n_experts > 1 else "Logit model"
-        title = f"{kind} for {names(fit.spec.class_index.name)}"
+        choice = "the choice of " * isinstance(fit.spec, ChoiceSpec)
+        title = f"{kind} for {choice}{names(fit.spec.class_index.name)}"
     columns = [names(name) for name in expert_names(fit.n_experts)]
     names.warn_of_unused()
     return EstimateTable(str(title), columns, lines, notes if with_notes else [])

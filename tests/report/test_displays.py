@@ -45,5 +45,6 @@ def test_a_measure_says_that_a_weight_is_not_a_share(res):
 def test_a_choice_models_measure_and_predictions():
     res = model(trips(40), "chosen ~ 0 + price", 1).fit()
     assert f"{res.params.iloc[0]:.4f}" in repr(res.mixing_measure)
-    assert "against" not in repr(res.mixing_measure) + res.table().notes[0]
+    assert "against" not in repr(res.mixing_measure)
+    assert res.table().notes[0] == "Coefficients: effects on utility."
     assert "160 rows, of which the first 10" in repr(res.get_prediction())

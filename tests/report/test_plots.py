@@ -80,7 +80,7 @@ def test_coefficients_with_their_intervals(res):
     assert_allclose(ax.lines[2].get_ydata().round(), [1, 2, 4, 5])
     assert_allclose(bars(ax.collections[1])[..., 0], res.conf_int(0.1).loc[names])
     gate = res.plot_coefficients("gate").axes[0].lines[1]
-    assert_allclose(gate.get_xdata(), res.gate_params["expert2"])
+    assert_allclose(gate.get_xdata(), res.gate_params["expert2"].drop("Intercept"))
 
 
 def test_criteria_are_in_their_own_units(res):

@@ -205,5 +205,5 @@ def test_a_choice_model_with_shared_and_fixed_coefficients():
         "0.0100",
         "(fixed)",
     ]
-    assert "utility against car" in table.notes[0]
+    assert "utility (reference: car)" in table.notes[0]
     assert not any("missing" in note for note in table.notes)
