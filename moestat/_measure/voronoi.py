@@ -54,9 +54,9 @@ def voronoi_cells(fitted: Atoms, truth: Atoms, constant: int | None = 0) -> Cell
     )
 
 
-def total_variation(first: Array, second: Array, weights: Array | None = None) -> float:
+def total_variation(first: Array, second: Array) -> float:
     """The mean over rows of the total variation between (M, n) class probabilities."""
-    return float(np.average(np.abs(first - second).sum(axis=0), weights=weights)) / 2
+    return float(np.abs(first - second).sum(axis=0).mean()) / 2
 
 
 def wasserstein(first: Atoms, second: Atoms, r: float) -> float:
