@@ -83,6 +83,12 @@ class Design:
         names = (name for _, place in kept for name in self.names[place])
         return Design(tuple(part for part, _ in kept), tuple(names))
 
+    def is_linear_in(self, factor: str) -> bool:
+        """Is the numeric factor in no product and no power?"""
+        return not self.powers and all(
+            len(part.factors) == 1 for part in self.parts if factor in part.factors
+        )
+
     def derivative(self, values: Values, slopes: Values, x: Array) -> Array:
         """The derivative of the columns ``x``, given those of some numeric factors."""
         change = np.zeros_like(x)

@@ -83,8 +83,8 @@ def _joint_key(factor: Factor, name: str, values: pd.Series, columns: Columns) -
     own = {other: columns[other] for other in factor.expression.variables}
     tried = cols.take(own, np.tile(rows, len(values))) | {name: repeated(values, len(rows))}
     found = np.atleast_2d(factor.values(tried)).reshape(-1, len(values), len(rows))
-    found = found.swapaxes(0, 1).reshape(len(values), -1)
-    patterns, codes = np.unique(found, axis=0, return_inverse=True)
+    by_value = found.swapaxes(0, 1).reshape(len(values), -1)
+    patterns, codes = np.unique(by_value, axis=0, return_inverse=True)
     return np.argsort(np.argsort(np.abs(patterns).sum(axis=1), kind="stable"))[codes.ravel()]
 
 

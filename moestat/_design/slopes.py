@@ -125,8 +125,8 @@ def _by_ladder(
     # From here the axes are the factor's columns, sides, rows and rungs.
     own = own[:, None, :, None]
     sides = _limits(section, values - own, steps, own, points)
-    undefined = sides.steep.any(axis=(0, 1))
-    on_jump = sides.jumps.any(axis=(0, 1))
+    undefined = np.asarray(sides.steep.any(axis=(0, 1)))
+    on_jump = np.asarray(sides.jumps.any(axis=(0, 1)))
     gap = np.abs(sides.slope[:, 0] - sides.slope[:, 1])
     scale = np.abs(sides.slope).sum(axis=1) + section.typical_slope
     on_kink = (gap > 10 * sides.error.sum(axis=1) + _converged(section) * scale).any(axis=0)

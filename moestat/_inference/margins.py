@@ -1,7 +1,9 @@
 """Marginal effects of the user's variables on the probabilities of classes or experts."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,12 +23,13 @@ from moestat._inference.intervals import wald_table
 from moestat._inference.targets import Target
 from moestat._likelihood.layout import Params
 from moestat._likelihood.products import weigh
-from moestat._likelihood.walk import slices
+from moestat._likelihood.walk import add, slices, threaded_total
 from moestat._utils.arguments import check_choice, listing
 from moestat._utils.errors import EffectWarning, InputError, warn
 from moestat._utils.typing import Array
 
 _CURVE_ROWS = 2000
+_NUMBERS_AT_ONCE = 2**21
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,70 +63,85 @@ class _Place(NamedTuple):
     at_mean_design: bool
     cases: Cases | None  # for choice data, where the weights are those of cases
 
+    @property
+    def n_rows(self) -> int:
+        return len(next(iter(self.columns.values())))
+
 
 class _Move(NamedTuple):
-    """The slopes of some factors, and the rows that have them if not all do."""
+    """The slopes of some factors, and the rows that have them if not all do.
+
+    A ``uniform`` move changes the designs alike in every row.
+    """
 
     slopes: Values
     rows: Array | None
+    uniform: bool
 
 
 class _Designs(NamedTuple):
+    """The designs, and their derivatives (dz, dx) under some moves."""
+
     z: Array
     x: Array
-    dz: Array | None = None
-    dx: Array | None = None
+    changes: Iterable[tuple[Array, Array]]
 
 
-def _designs(spec: Spec, values: Values, n: int, slopes: Sequence[Values]) -> Iterator[_Designs]:
-    """The designs with their derivative for each of ``slopes``; alone if there are none."""
-    z, x = spec.whitened(values, n)
-    if not slopes:
-        yield _Designs(z, x)
-        return
-    raw_x = spec.experts.build(values, n)
-    raw_z = raw_x if z is x else spec.gate.build(values, n)
-    for each in slopes:
-        dz = dx = spec.expert_basis.whiten_change(spec.experts.derivative(values, each, raw_x))
+def _row_designs(spec: Spec, place: _Place, moves: Sequence[_Move], rows: slice) -> _Designs:
+    @cache
+    def unwhitened(uniform: bool) -> tuple[Values, Array, Array]:
+        some = slice(rows.start, rows.start + 1) if uniform else rows
+        values, n = cut(place.values, some), some.stop - some.start
+        x = spec.experts.build(values, n)
+        return values, x if spec.gate is spec.experts else spec.gate.build(values, n), x
+
+    def change(move: _Move) -> tuple[Array, Array]:
+        values, raw_z, raw_x = unwhitened(move.uniform)
+        slopes = cut(move.slopes, slice(1) if move.uniform else rows)
+        dz = dx = spec.expert_basis.whiten_change(spec.experts.derivative(values, slopes, raw_x))
         if z is not x:
-            dz = spec.gate_basis.whiten_change(spec.gate.derivative(values, each, raw_z))
-        yield _Designs(z, x, dz, dx)
+            dz = spec.gate_basis.whiten_change(spec.gate.derivative(values, slopes, raw_z))
+        return dz, dx
+
+    z, x = spec.whitened(cut(place.values, rows), rows.stop - rows.start)
+    return _Designs(z, x, map(change, moves))
 
 
-def _chunks(
-    spec: Spec, place: _Place, moves: Sequence[_Move]
-) -> Iterator[tuple[slice, Iterator[_Designs]]]:
-    """Some rows or cases, and their `_designs`."""
-    n, cases = len(next(iter(place.columns.values()))), place.cases
-    if cases is None or not isinstance(spec, ChoiceSpec):
-        for rows in slices(n, 1):
-            slopes = [cut(move.slopes, rows) for move in moves]
-            yield rows, _designs(spec, cut(place.values, rows), rows.stop - rows.start, slopes)
-        return
-
-    def designs(some: Cases) -> Iterator[_Designs]:
-        z, x = spec.gate_columns(place.values, some), spec.stacked(place.values, some)
-        if not moves:
-            yield _Designs(z, x)
-        for slopes, rows in moves:
-            moving = np.broadcast_to(True, n) if rows is None else rows
-            yield _Designs(z, x, *spec.changes(place.values, slopes, moving, some))
-
-    for chunk in slices(len(cases.labels), len(cases.grid)):
-        yield chunk, designs(cases.take(chunk))
+def _designs(spec: Spec, place: _Place, moves: Sequence[_Move], chunk: slice) -> _Designs:
+    """Those of some rows, or of some cases."""
+    if place.cases is None or not isinstance(spec, ChoiceSpec):
+        return _row_designs(spec, place, moves, chunk)
+    values, some = place.values, place.cases.take(chunk)
+    every = np.broadcast_to(True, place.n_rows)
+    changes = (
+        spec.changes(values, move.slopes, every if move.rows is None else move.rows, some)
+        for move in moves
+    )
+    return _Designs(spec.gate_columns(values, some), spec.stacked(values, some), changes)
 
 
 def _totals(target: Target, params: Params, designs: _Designs, weights: Array | None) -> Array:
-    total = np.zeros((len(target.labels), 1 + params.layout.size))
-    z, x, dz, dx = designs
-    for rows in slices(x.shape[1], target.width):
+    """(changes, labels, 1 + parameters). With no changes, one table of the probabilities."""
+    z, x, remaining = designs.z, designs.x, iter(designs.changes)
+
+    def total(changes: list[tuple[Array, Array]], rows: slice) -> Array:
         each = target.at(params, z[:, rows], x[:, rows])
         own = None if weights is None else weights[rows]
-        if dz is None or dx is None:
-            total += each.class_totals(own)
-        else:
-            total += each.slope_totals(dz[:, rows], dx[:, rows], own)
-    return total
+        if not changes:
+            return each.class_totals(own)[None]
+        return each.slope_totals(
+            (
+                pair if pair[1].shape[1] == 1 else (pair[0][:, rows], pair[1][:, rows])
+                for pair in changes
+            ),
+            own,
+        )
+
+    # Changes share the work on the probabilities, as many at once as memory allows.
+    count, blocks = max(_NUMBERS_AT_ONCE // max(x.size, 1), 1), slices(x.shape[1], target.width)
+    batches = iter(lambda: list(islice(remaining, count)), [])
+    found = [add(total(batch, rows) for rows in blocks) for batch in batches]
+    return np.concatenate(found) if found else add(total([], rows) for rows in blocks)
 
 
 def _at_mean(spec: Spec, params: Params, place: _Place, mean: Array) -> Array:
@@ -135,7 +153,9 @@ def _at_mean(spec: Spec, params: Params, place: _Place, mean: Array) -> Array:
         counts = np.bincount(members.ravel(), place.weights)
         parts, shares = [part.repeat(len(counts), axis=1) for part in parts], counts / counts.sum()
         parts[1][-len(sets) :] = sets
-    return _totals(place.target, params, _Designs(*parts), shares)
+    z, x, *change = parts
+    changes = [(change[0], change[1])] if change else []
+    return _totals(place.target, params, _Designs(z, x, changes), shares)[0]
 
 
 def _averages(spec: Spec, params: Params, place: _Place, moves: list[_Move]) -> Array:
@@ -143,17 +163,26 @@ def _averages(spec: Spec, params: Params, place: _Place, moves: list[_Move]) -> 
 
     It is the mean over rows, or the value at the rows' mean.
     """
-    sums, total = [np.zeros(1)] * max(len(moves), 1), 0.0
-    for chunk, each in _chunks(spec, place, moves):
-        own = None if place.weights is None else place.weights[chunk]
-        total += chunk.stop - chunk.start if own is None else own.sum()
-        for i, designs in enumerate(each):
-            if place.at_mean_design:
-                part = np.concatenate([weigh(a, own).sum(axis=1) for a in designs if a is not None])
-            else:
-                part = _totals(place.target, params, designs, own)
-            sums[i] = sums[i] + part
-    means = np.array(sums) / total
+    cases, weights = place.cases, place.weights
+    n = place.n_rows if cases is None else len(cases.labels)
+
+    def total(chunk: slice) -> Array:
+        designs, own = (
+            _designs(spec, place, moves, chunk),
+            None if weights is None else weights[chunk],
+        )
+        if not place.at_mean_design:
+            return _totals(place.target, params, designs, own)
+
+        def sums(*parts: Array) -> Array:
+            whole = (np.broadcast_to(part, (len(part), designs.x.shape[1])) for part in parts)
+            return np.concatenate([weigh(part, own).sum(axis=1) for part in whole])
+
+        level = sums(designs.z, designs.x)
+        return np.array([np.r_[level, sums(*change)] for change in designs.changes] or [level])
+
+    means = threaded_total(total, slices(n, 1 if cases is None else len(cases.grid)))
+    means /= n if weights is None else weights.sum()
     if place.at_mean_design:
         return np.array([_at_mean(spec, params, place, mean) for mean in means])
     return means
@@ -291,6 +320,14 @@ def _slopes(fit: Fit, variable: Variable, place: _Place) -> tuple[Values | None,
     return {term: each.values for term, each in found.items()}, cautions
 
 
+def _is_uniform(spec: Spec, variable: Variable) -> bool:
+    return all(
+        factor.expression.is_bare and design.is_linear_in(factor.name)
+        for factor in variable.factors
+        for design in (spec.gate, *spec.expert_designs)
+    )
+
+
 def _changes(fit: Fit, subject: Subject, place: _Place) -> tuple[list[Any], Array]:
     """The labels of the variable's settings, and the change from the first to each other."""
     variable = subject.variable
@@ -359,7 +396,7 @@ def marginal_effects(
                         f"{variable.name!r} is missing in {gaps:,} rows, whose slope counts as 0."
                     )
             if (own := slopes[variable.name]) is not None:
-                sloping[len(labels)] = _Move(own, subject.moving)
+                sloping[len(labels)] = _Move(own, subject.moving, _is_uniform(spec, variable))
         else:
             try:
                 (base, *others), changes = _changes(fit, subject, place)

@@ -1,9 +1,10 @@
 """Class probabilities, their slopes, and the derivatives of both by the parameters."""
 
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
-from scipy.special import log_softmax, logsumexp, softmax
+from scipy.special import log_softmax, logsumexp
 
 from moestat._likelihood.layout import Params
 from moestat._likelihood.products import row_products, weigh
@@ -17,6 +18,14 @@ def _with_pinned(logits: Array) -> Array:
     full = np.zeros((*lead, free + 1, n))
     full[..., 1:, :] = logits
     return full
+
+
+def _softmax(logits: Array) -> Array:
+    """Over the second last axis and in place, as SciPy's copies take longer than its sums."""
+    logits -= logits.max(axis=-2, keepdims=True)
+    np.exp(logits, out=logits)
+    logits /= logits.sum(axis=-2, keepdims=True)
+    return logits
 
 
 class Probabilities:
@@ -38,7 +47,7 @@ class Probabilities:
     @cached_property
     def gate(self) -> Array:
         """(K, n)."""
-        return softmax(self._gate_logits(self.z), axis=0)
+        return _softmax(self._gate_logits(self.z))
 
     def _offered_logits(self) -> Array:
         logits, available = self._expert_logits(self.x), self._expert.available(self.x)
@@ -47,7 +56,7 @@ class Probabilities:
     @cached_property
     def experts(self) -> Array:
         """(K, M, n)."""
-        return softmax(self._offered_logits(), axis=1)
+        return _softmax(self._offered_logits())
 
     @cached_property
     def joint(self) -> Array:
@@ -63,19 +72,14 @@ class Probabilities:
         gate = log_softmax(self._gate_logits(self.z), axis=0)
         return logsumexp(gate[:, None] + log_softmax(self._offered_logits(), axis=1), axis=0)
 
-    def _by_logits(self, joint: Array) -> tuple[Array, Array]:
-        """The derivative of ``joint.sum(0)``, where ``joint`` is a multiple of our own."""
-        n_classes = joint.shape[1]
-        by_class = joint.swapaxes(0, 1)
-        gate = by_class[:, 1:] - self.gate[1:] * joint.sum(axis=0)[:, None]
-        experts = by_class[:, :, None] * -self.experts[:, 1:]
-        for m in range(1, n_classes):
-            experts[m, :, m - 1] += by_class[m]
-        return gate, experts
-
     @cached_property
     def _classes_by_logits(self) -> tuple[Array, Array]:
-        return self._by_logits(self.joint)
+        by_class = self.joint.swapaxes(0, 1)
+        gate = np.subtract(by_class[:, 1:], self.gate[1:] * self.classes[:, None], order="C")
+        experts = np.multiply(by_class[:, :, None], -self.experts[:, 1:], order="C")
+        for m in range(1, len(by_class)):
+            experts[m, :, m - 1] += by_class[m]
+        return gate, experts
 
     def _summed(
         self, by_logits: tuple[Array, Array], z: Array, x: Array, weights: Array | None
@@ -98,28 +102,47 @@ class Probabilities:
 
     def _moves(self, dz: Array, dx: Array) -> tuple[Array, Array]:
         """The slopes of the logs of ``gate`` and of ``experts``."""
-        in_gate = self._gate_logits(dz)
-        in_gate -= (self.gate * in_gate).sum(axis=0)
-        in_experts = self._expert_logits(dx)
-        in_experts -= (self.experts * in_experts).sum(axis=1, keepdims=True)
-        return in_gate, in_experts
+        in_gate, in_experts = self._gate_logits(dz), self._expert_logits(dx)
+        return (
+            in_gate - np.einsum("kn,kn->n", self.gate, in_gate),
+            in_experts - np.einsum("kmn,kmn->kn", self.experts, in_experts)[:, None],
+        )
 
     def _slopes(self, in_gate: Array, in_experts: Array) -> tuple[Array, tuple[Array, Array]]:
         """The slopes of ``classes``, and their derivative by the logits' levels."""
-        slopes = self.joint * (in_gate[:, None] + in_experts)
+        in_joint = (in_gate[:, None] + in_experts).swapaxes(0, 1)
+        by_class = self.joint.swapaxes(0, 1)
+        parts = by_class * in_joint
+        slopes = parts.sum(axis=1)
         # The levels act through the joint probabilities, and the means that `_moves` took off.
-        by_gate, by_experts = self._by_logits(slopes)
-        by_gate -= self.classes[:, None] * (self.gate * in_gate)[1:]
-        moved = (self.experts * in_experts)[:, 1:]
-        by_experts -= self.joint.swapaxes(0, 1)[:, :, None] * moved
-        return slopes.sum(axis=0), (by_gate, by_experts)
+        by_gate = self.classes[:, None] * in_gate[1:]
+        by_gate += slopes[:, None]
+        by_gate *= self.gate[1:]
+        np.subtract(parts[:, 1:], by_gate, out=by_gate)
+        by_experts = np.add(in_joint[:, :, None], in_experts[:, 1:], order="C")
+        by_experts *= self._classes_by_logits[1]
+        for m in range(1, len(by_class)):
+            by_experts[m, :, m - 1] -= by_class[m] * in_experts[:, m]
+        return slopes, (by_gate, by_experts)
 
-    def slope_totals(self, dz: Array, dx: Array, weights: Array | None) -> Array:
-        """As `class_totals`, for the slope of ``classes`` as the rows move by (dz, dx)."""
-        slopes, by_logits = self._slopes(*self._moves(dz, dx))
-        jacobian = self._summed(by_logits, self.z, self.x, weights)
-        jacobian += self._summed(self._classes_by_logits, dz, dx, weights)
-        return np.column_stack([weigh(slopes, weights).sum(axis=1), jacobian])
+    def slope_totals(self, moves: Iterable[tuple[Array, Array]], weights: Array | None) -> Array:
+        """As `class_totals`, for the slope of ``classes`` as the rows move by each (dz, dx).
+
+        A move that is the same in all rows may be given as one column, which is quicker.
+        """
+        totals, pooled = [], None
+        for dz, dx in moves:
+            slopes, by_logits = self._slopes(*self._moves(dz, dx))
+            jacobian = self._summed(by_logits, self.z, self.x, weights)
+            if dx.shape[1] > 1:
+                jacobian += self._summed(self._classes_by_logits, dz, dx, weights)
+            else:
+                if pooled is None:
+                    gate, experts = (weigh(part, weights) for part in self._classes_by_logits)
+                    pooled = gate.sum(axis=-1, keepdims=True), experts.sum(axis=-1, keepdims=True)
+                jacobian += self._summed(pooled, dz, dx, None)
+            totals.append(np.column_stack([weigh(slopes, weights).sum(axis=1), jacobian]))
+        return np.array(totals)
 
 
 def _by_own_logits(probabilities: Array, values: Array) -> Array:

@@ -296,3 +296,19 @@ def test_weights_count_as_repeated_rows(at):
 def test_a_term_in_single_precision_has_its_slope(term, name):
     got, expected = (logit(term.format(v)) for v in (f"{name}.astype('float32')", name))
     assert_allclose(got.get_margeff().margeff, expected.get_margeff().margeff, rtol=1e-3)
+
+
+@pytest.mark.parametrize("which", ["prob", "gate", "expert"])
+@pytest.mark.parametrize("at", ["overall", "mean"])
+def test_effects_do_not_depend_on_how_the_work_is_divided(data, monkeypatch, at, which):
+    """A bare variable takes a short cut that the same one inside I() does not."""
+    options = {"freq_weights": data["id"] % 3 + 1}
+    bare = SGMLMoE.from_formula("y ~ x + w * z", data, 2, gate="~ z + x", **options).fit()
+    model = SGMLMoE.from_formula("y ~ I(x) + w * z", data, 2, gate="~ z + I(x)", **options)
+    expected = model.fit(bare.params.to_numpy()).get_margeff(at, which=which)
+    monkeypatch.setattr("moestat._likelihood.walk._LONGEST", 500)
+    monkeypatch.setattr("moestat._likelihood.walk._BLOCK_NUMBERS", 1000)
+    monkeypatch.setattr("moestat._inference.margins._NUMBERS_AT_ONCE", 4000)
+    effects = bare.get_margeff(at, which=which)
+    assert_allclose(effects.margeff, expected.margeff, rtol=1e-6)
+    assert_allclose(effects.margeff_se, expected.margeff_se, rtol=1e-6)
