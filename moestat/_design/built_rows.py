@@ -30,4 +30,4 @@ def read_built_rows(model: Model, params: Params, exog: Any, exog_gate: Any, whi
     complete = np.isnan(z).sum(axis=0) + np.isnan(x).sum(axis=0) == 0
     index = exog.index if isinstance(exog, pd.DataFrame) else pd.RangeIndex(len(complete))
     z, x = spec.gate_basis.whiten(z[:, complete]), spec.expert_basis.whiten(x[:, complete])
-    return NewRows(index, complete, z, x)
+    return NewRows.built(index, complete, z, x)

@@ -83,7 +83,7 @@ def check_finite(values: Array, what: str, fix: str) -> None:
 
 def check_no_infinity(columns: Columns) -> None:
     for name, column in columns.items():
-        if is_number(column):
+        if is_number(column) and np.isinf(column.to_numpy()).any():
             check_finite(
                 column.dropna().to_numpy(),
                 f"Column {name!r}",

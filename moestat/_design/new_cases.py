@@ -55,7 +55,7 @@ def _read(spec: ChoiceSpec, table: Table, only: str | None, gaps: Mapping[str, A
         spec.check_cases(values, cases)
         z = z if only == "experts" else spec.gate_columns(values, cases)
         x = x if only == "gate" else spec.stacked(values, cases)
-    new = NewRows(listing.labels, listing.having(kept), z, x, cases)
+    new = NewRows.built(listing.labels, listing.having(kept), z, x, cases)
     return _Read(new, listing, wanted, cases, kept, values)
 
 

@@ -1,7 +1,8 @@
 """Rows to predict for, read by the rules that the fitting rows were."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,9 +26,10 @@ from moestat._design.request import (
     label_texts,
     other_labels,
 )
-from moestat._design.spec import OFFERED, Rows, Spec, build, label_index
+from moestat._design.spec import OFFERED, Rows, Spec, build, cut, label_index
 from moestat._design.table import Table, aligned, check_not_shuffled
 from moestat._likelihood.sample import Sample
+from moestat._likelihood.walk import slices
 from moestat._utils.arguments import listing
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array
@@ -35,20 +37,42 @@ from moestat._utils.typing import Array
 
 @dataclass(frozen=True, eq=False)
 class NewRows:
-    """The whitened designs of the ``complete`` rows among those of ``index``."""
+    """The ``complete`` rows among those of ``index``.
+
+    ``designs`` gives the whitened (z, x) of a slice of them, so that all need not be held at once.
+    """
 
     index: pd.Index
     complete: Array
-    z: Array
-    x: Array
+    designs: Callable[[slice], tuple[Array, Array]]
     cases: Cases | None = None  # the complete ones, for choice data
+
+    @classmethod
+    def built(
+        cls, index: pd.Index, complete: Array, z: Array, x: Array, cases: Cases | None = None
+    ) -> "NewRows":
+        return cls(index, complete, lambda rows: (z[:, rows], x[:, rows]), cases)
 
     @classmethod
     def of_fit(cls, rows: Rows) -> "NewRows":
         sample = rows.sample
         z = rows.in_user_order(sample.to_rows(sample.z))
         x, cases = rows.in_user_order(sample.x), getattr(rows, "cases", None)
-        return cls(rows.index, np.ones(sample.n_rows, bool), z, x, cases)
+        return cls.built(rows.index, np.ones(sample.n_rows, bool), z, x, cases)
+
+    @cached_property
+    def n(self) -> int:
+        return int(np.count_nonzero(self.complete))
+
+    def mapped(self, function: Callable[[Array, Array], Array]) -> Array:
+        """``function(z, x)``, which gives (..., n), a block of rows at a time."""
+        first, *others = slices(self.n, 1) or [slice(0, 0)]
+        part = function(*self.designs(first))
+        result = np.empty((*part.shape[:-1], self.n))
+        result[..., first] = part
+        for rows in others:
+            result[..., rows] = function(*self.designs(rows))
+        return result
 
     def class_index(self, spec: Spec) -> pd.Index:
         """New cases may offer new alternatives, if no coefficient belongs to one."""
@@ -198,7 +222,7 @@ def _complete_rows(
     lost = lost_in_new_rows([factor.expression for factor in factors], columns)
     for rows in (*lost.values(), *(missing_rows(each) for each in others if each is not None)):
         complete &= ~rows
-    columns = cols.kept(columns, complete)
+    columns = cols.kept(columns, complete, safe=columns)
     cols.check_no_infinity(columns)
     return complete, columns
 
@@ -214,7 +238,7 @@ def _offers(spec: Spec, table: Table) -> tuple[dict[str, pd.Series], Array | Non
 
 
 def _empty(spec: Spec, table: Table, complete: Array) -> NewRows:
-    return NewRows(table.index, complete, np.zeros((len(spec.gate.names), 0)), spec.blank(0))
+    return NewRows.built(table.index, complete, np.zeros((len(spec.gate.names), 0)), spec.blank(0))
 
 
 def read_rows(spec: Spec, table: Table, only: str | None = None) -> NewRows:
@@ -225,18 +249,20 @@ def read_rows(spec: Spec, table: Table, only: str | None = None) -> NewRows:
     offers, gaps = ({}, None) if only == "gate" else _offers(spec, table)
     given = offers | {name: table[name] for name in _variables(factors)}
     complete, columns = _complete_rows(table, factors, given, gaps)
-    n = int(complete.sum())
-    if not n:
+    if not complete.any():
         return _empty(spec, table, complete)
     values = {factor.name: factor.values(columns) for factor in factors}
-    if only == "gate":
-        z, x = spec.gate_basis.whiten(build(spec.gate, values, n)), spec.blank(n)
-    elif only == "experts":
-        z = np.zeros((len(spec.gate.names), n))
-        x = spec.expert_columns(values | spec.offered(columns), n)
-    else:
-        z, x = spec.whitened(values | spec.offered(columns), n)
-    return NewRows(table.index, complete, z, x)
+    values |= {} if only == "gate" else spec.offered(columns)
+
+    def designs(rows: slice) -> tuple[Array, Array]:
+        some, n = cut(values, rows), rows.stop - rows.start
+        if only == "gate":
+            return spec.gate_basis.whiten(build(spec.gate, some, n)), spec.blank(n)
+        if only == "experts":
+            return np.zeros((len(spec.gate.names), n)), spec.expert_columns(some, n)
+        return spec.whitened(some, n)
+
+    return NewRows(table.index, complete, designs)
 
 
 def read_response(spec: Spec, table: Table, endog: Any) -> dict[str, pd.Series]:
@@ -281,16 +307,15 @@ def grouped_sample(
     repeats: pd.Series | None,
 ) -> tuple[Sample, Array | None]:
     """The sample of the complete rows, and the order that sorts it."""
+    z, x = new.designs(slice(0, new.n))
     if groups is None:
-        return spec.sample(new.x, new.z, codes, None, None), None
+        return spec.sample(x, z, codes, None, None), None
     grouping = Grouping.of(groups)
     grouping.check_gate(spec.gate.factors, values)
     order, offsets = grouping.order, grouping.offsets
-    z, weights = (
-        new.z[:, order[offsets[:-1]]],
-        None if repeats is None else repeats.to_numpy()[order],
-    )
-    return spec.sample(new.x[:, order], z, codes[order], weights, offsets), order
+    weights = None if repeats is None else repeats.to_numpy()[order]
+    z = z[:, order[offsets[:-1]]]
+    return spec.sample(x[:, order], z, codes[order], weights, offsets), order
 
 
 def read_sample(
@@ -309,6 +334,6 @@ def read_sample(
     values, codes = spec.values(columns), spec.response.values(columns)
     if offers:
         check_chosen(spec.offers, values[OFFERED], codes, spec.classes, table.index[complete])
-    new = NewRows(table.index, complete, *spec.whitened(values, complete.sum()))
+    new = NewRows.built(table.index, complete, *spec.whitened(values, complete.sum()))
     groups, repeats = (None if each is None else each[complete] for each in (groups, repeats))
     return new, *grouped_sample(spec, new, codes, values, groups, repeats)

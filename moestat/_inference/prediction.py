@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -107,7 +108,7 @@ def predict_rows(
     else:
         new = _rows_to_predict(model, exog, exog_gate, which, available)
     kind = {"gate": "gate", "expert": "experts", "linear": "log_classes"}.get(which, "classes")
-    values = predict(params, new.z, new.x, kind)
+    values = new.mapped(partial(predict, params, which=kind))
     if which == "gate":
         return _expert_frame(new.spread(values), new.index)
     classes = new.class_index(spec)
@@ -131,7 +132,7 @@ def predict_rows(
 def _observed_and_predicted(fit: Fit, rows: Rows) -> tuple[Array, Array]:
     """The rows' class codes and their (M, N) probabilities."""
     new = NewRows.of_fit(rows)
-    return rows.codes, new.by_class(predict(fit.record.params, new.z, new.x))
+    return rows.codes, new.by_class(new.mapped(partial(predict, fit.record.params)))
 
 
 def pred_table(fit: Fit) -> pd.DataFrame:
@@ -189,13 +190,19 @@ def get_prediction(
     target, covariance = Target.named(fit.model, which), fit.record.covariance
     new = _rows_to_predict(fit.model, exog, exog_gate, target.which, available)
     layout, labels = fit.model.layout, target.labels_for(new.class_index(fit.spec))
-    count, slots, n = layout.n_experts, layout.expert.n_slots(new.x), new.x.shape[1]
-    shape = {"gate": (count,), "expert": (count, slots)}.get(target.which, (slots,))
-    found = np.empty((2, *shape, n))
-    values, errors = found.reshape(2, math.prod(shape), n)
-    for rows in slices(n, len(values) * max(layout.size, count * slots)):
-        each = target.at(fit.record.params, new.z[:, rows], new.x[:, rows])
-        values[:, rows] = each.classes
-        errors[:, rows] = covariance.errors(each.class_jacobians().swapaxes(1, 2))
-    found = (found if target.which == "gate" else new.by_class(found)).reshape(2, len(labels), n)
+
+    def with_errors(z: Array, x: Array) -> Array:
+        count, slots, n = layout.n_experts, layout.expert.n_slots(x), x.shape[1]
+        shape = {"gate": (count,), "expert": (count, slots)}.get(target.which, (slots,))
+        found = np.empty((2, *shape, n))
+        values, errors = found.reshape(2, math.prod(shape), n)
+        for rows in slices(n, len(values) * max(layout.size, count * slots)):
+            each = target.at(fit.record.params, z[:, rows], x[:, rows])
+            values[:, rows] = each.classes
+            errors[:, rows] = covariance.errors(each.class_jacobians().swapaxes(1, 2))
+        return found
+
+    found = new.mapped(with_errors)
+    found = found if target.which == "gate" else new.by_class(found)
+    found = found.reshape(2, len(labels), new.n)
     return Predicted(*(pd.DataFrame(new.spread(each), new.index, labels) for each in found))

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -106,3 +108,28 @@ def test_an_array_model_reads_frames_by_name_and_checks_the_constant(data):
         assert_allclose(res.predict(new), res.predict()[:1])
     with pytest.raises(InputError, match="must be the constant"):
         res.predict(exog.to_numpy()[:, ::-1])
+
+
+@pytest.mark.parametrize("which", ["prob", "gate", "expert"])
+def test_rows_are_predicted_alike_in_blocks(res, data, monkeypatch, which):
+    new = data.assign(x=data["x"].mask(data["id"] % 7 == 0))
+    expected = res.get_prediction(new, which=which)
+    monkeypatch.setattr("moestat._likelihood.walk._LONGEST", 100)
+    assert_allclose(res.predict(new, which=which), expected.predicted, atol=1e-14)
+    assert_allclose(res.get_prediction(new, which=which).se, expected.se, atol=1e-14)
+
+
+def test_prediction_never_holds_the_whole_design():
+    rng = np.random.default_rng(0)
+    new = pd.DataFrame(rng.normal(size=(200_000, 20)), columns=[f"x{j}" for j in range(20)])
+    data = new[:500].assign(y=rng.integers(2, size=500))
+    res = SGMLMoE.from_formula("y ~ " + " + ".join(new), data, 1).fit()
+    tracemalloc.start()
+    try:
+        res.predict(new)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    # Before version 3, pandas copies a column to give it a new index.
+    copies = 1 if pd.__version__.startswith("2.") else 0
+    assert peak < (0.7 + copies) * new.to_numpy().nbytes
