@@ -115,7 +115,7 @@ class _Members:
         new, weights = NewRows.of_fit(self._rows), weigh(self._all, self._rows.weights)
         totals = np.zeros((n_classes, self._params.n_experts))
         for some in slices(len(new.index), 2 * totals.size):
-            experts = Probabilities(self._params, new.z[:, some], new.x[:, some]).experts
+            experts = Probabilities(self._params, *new.designs(some)).experts
             if new.cases is not None:
                 experts = new.cases.take(some).by_alternative(experts)
             totals += np.einsum("kmn,kn->mk", experts, weights[:-1, some])
