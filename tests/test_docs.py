@@ -4,6 +4,7 @@ import re
 
 import pytest
 
+import moestat
 from tests.support import ROOT, quiet
 
 BLOCK = re.compile(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.S)
@@ -36,3 +37,9 @@ def test_the_code_on_a_page(page, tmp_path, monkeypatch, capsys):
         printed = capsys.readouterr().out
         if shown:
             assert words(printed) == [roughly(word) for word in words(shown)]
+
+
+def test_every_public_name_is_in_the_api_reference():
+    pages = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/api/*.md"))
+    documented = re.findall(r"^\.\. auto(?:class|function|exception):: (\w+)$", pages, re.M)
+    assert sorted([*documented, "__version__"]) == sorted(moestat.__all__)
