@@ -38,6 +38,14 @@ def model_of(data: pd.DataFrame, n_experts: int) -> SGMLMoE:
     return SGMLMoE.from_formula(f"y ~ {' + '.join(data.columns.drop('y'))}", data, n_experts)
 
 
+def electricity_model(data: pd.DataFrame, n_experts: int) -> SGMLMoE:
+    """Households' repeated choices among four unlabelled suppliers."""
+    formula = "choice ~ 0 + pf + cl + loc + wk + tod + seas"
+    return SGMLMoE.from_choices(
+        formula, data, n_experts, case="chid", alternative="alt", groups="id"
+    )
+
+
 def near_truth(
     truth: MixingMeasure, n_experts: int, noise: float, rng: np.random.Generator
 ) -> MixingMeasure:

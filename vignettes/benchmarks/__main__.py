@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from vignettes import common
-from vignettes.benchmarks import peers, scaling, solvers
+from vignettes.benchmarks import choices, peers, scaling, solvers
 
 BENCHMARKS = {
     benchmark.__name__: benchmark
@@ -26,6 +26,8 @@ BENCHMARKS = {
         solvers.paper_size,
         scaling.million_rows,
         scaling.growth,
+        choices.electricity,
+        choices.many_cases,
         peers.import_time,
     ]
 }

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import statsmodels.api as sm
 
 from moestat import SGMLMoE, simulate
@@ -17,24 +18,36 @@ from vignettes.benchmarks.timing import Row, random_truth, timed
 from vignettes.common import SCENARIOS, model_of
 
 
-def flexmix(quick: bool) -> Iterator[Row]:
+def has_flexmix() -> bool:
     check = ["Rscript", "-e", "library(flexmix)"]
     if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
         print("Skipping flexmix: it needs R and its package (Debian: r-cran-flexmix).")
+        return False
+    return True
+
+
+def run_flexmix(script: str, data: pd.DataFrame, *arguments: int) -> tuple[float, float] | None:
+    """The seconds and the log-likelihood that one of this folder's R scripts prints."""
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_csv(path := Path(folder) / "data.csv", index=False)
+        command = ["Rscript", Path(__file__).with_name(script), path, *map(str, arguments)]
+        done = subprocess.run(command, capture_output=True, text=True)
+    if done.returncode:
+        print(f"{script} failed: {done.stderr.strip()}")
+        return None
+    seconds, llf = map(float, done.stdout.split())
+    return seconds, llf
+
+
+def flexmix(quick: bool) -> Iterator[Row]:
+    if not has_flexmix():
         return
     for name in ("paper", "three"):
         truth = SCENARIOS[name]
         data = simulate(truth, 500 if quick else 10_000, rng=1)
-        with tempfile.TemporaryDirectory() as folder:
-            data.to_csv(path := Path(folder) / "data.csv", index=False)
-            script = Path(__file__).with_name("flexmix.R")
-            done = subprocess.run(
-                ["Rscript", script, path, str(truth.n_experts)], capture_output=True, text=True
-            )
-        if done.returncode:
-            print(f"flexmix failed on {name}: {done.stderr.strip()}")
+        if not (run := run_flexmix("flexmix.R", data, truth.n_experts)):
             continue
-        theirs, llf = map(float, done.stdout.split())
+        theirs, llf = run
         ours, res = timed(lambda data=data, k=truth.n_experts: model_of(data, k).fit(), 3)
         detail = f"{theirs:.2f} s, llf {llf:.2f}; ours {ours:.3f} s, llf {res.llf:.2f}"
         yield Row(f"flexmix time / ours, {name}", theirs / ours, ">= 30", detail)
