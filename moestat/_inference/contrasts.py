@@ -14,7 +14,7 @@ from moestat._design.model import Model
 from moestat._design.table import check_same_index
 from moestat._fitting.fit import Fit
 from moestat._utils.arguments import listing
-from moestat._utils.errors import InputError
+from moestat._utils.errors import InputError, MoestatWarning, warn
 from moestat._utils.typing import Array
 
 
@@ -52,11 +52,20 @@ def denominator_df(fit: Fit) -> float:
     return spec.nobs - fit.n_params
 
 
+def _testable(errors: Array) -> Array:
+    if (errors == 0).any():
+        warn(
+            "A constraint has no variance, as when fixed= holds all its parameters, so its test "
+            "is NaN. Leave it out, or fit the model with those parameters free.",
+            MoestatWarning,
+        )
+    return np.where(errors == 0, np.nan, errors)
+
+
 def t_test(
     effect: Array, null: Array, error: Array, df_denom: float, use_t: bool
 ) -> ContrastResults:
-    with np.errstate(divide="ignore", invalid="ignore"):
-        statistic = (effect - null) / error
+    statistic = (effect - null) / _testable(error)
     if use_t:
         return ContrastResults(effect=effect, t=statistic, sd=error, df_denom=df_denom)
     return ContrastResults(
@@ -67,8 +76,8 @@ def t_test(
 def wald_test(gap: Array, cov: Array, df_denom: float, use_f: bool) -> ContrastResults:
     """NaN where an error is missing, or the covariance is too thin to test the gap."""
     statistic, rank = np.nan, len(gap)
-    scale = np.sqrt(cov.diagonal())
-    if np.isfinite(cov).all() and scale.all():
+    scale = _testable(np.sqrt(cov.diagonal()))
+    if np.isfinite(cov).all() and np.isfinite(scale).all():
         # On the scale of correlations, the rank does not depend on the covariates' units.
         values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
         known, parts = values > 1e-14 * len(gap), (gap / scale) @ vectors

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from moestat import InputError, SeparationWarning
+from moestat import InputError, MoestatWarning, SeparationWarning
 from tests.choice.support import model, trips
 
 LONG = trips(30).assign(offered=True)
@@ -82,3 +82,11 @@ def test_separation_names_its_cause():
     others = LONG[~LONG.trip.isin(LONG.trip[LONG.chosen & (LONG["mode"] == "bus")])]
     with pytest.warns(SeparationWarning, match="'bus' is never chosen"):
         model(others, n_experts=1).fit()
+
+
+def test_a_fixed_value_has_no_test():
+    res = model(LONG, n_experts=1, fixed={"expert1.time": 0}).fit()
+    for test in (res.t_test, res.wald_test):
+        with pytest.warns(MoestatWarning, match="fixed= holds all its parameters"):
+            assert np.isnan(test("expert1.time = 1").pvalue)
+    assert np.isclose(res.t_test("expert1.time = expert1.price").pvalue, res.pvalues.iloc[0])
