@@ -78,14 +78,18 @@ class FitTask:
         sample, clusters = self.sample, self.clusters
         run, params, theta = found.run, found.run.params, found.run.theta
         objective = Objective(sample, params.n_experts, found.penalty)
-        counts = tally(sample, params)
+        is_plain = params.n_experts == 1 and run.gain is not None and not (found.penalty or merged)
+        counts = Tally(run.value, 0.0, np.ones(1)) if is_plain else tally(sample, params)
         diagnosis = diagnose(sample, params, counts, found.escape, run.converged and not merged)
         unbounded = diagnosis.separation and not found.penalty
 
         gain, errors, withheld = np.nan, None, "merged"
         if not merged:
             matrix = objective.information(theta) if run.information is None else run.information
-            gain = remaining_gain(objective.at(theta).gradient, matrix, sample.row_total)
+            if run.gain is None or run.information is None:
+                gain = remaining_gain(objective.at(theta).gradient, matrix, sample.row_total)
+            else:
+                gain = run.gain
             if too_few_patterns(self.n_patterns, sample.n_classes, params.layout.size):
                 withheld = "patterns"
             elif diagnosis.flat and found.penalty:

@@ -36,7 +36,8 @@ def residuals(block: Block, posterior: Posterior) -> tuple[Array, Array]:
     _, responsibilities, gate, experts, _ = posterior
     np.subtract(responsibilities[1:], gate, out=gate)
     np.subtract(block.onehot[1:], experts, out=experts)
-    experts *= block.to_rows(responsibilities)[:, None]
+    if len(gate):
+        experts *= block.to_rows(responsibilities)[:, None]
     return gate, experts
 
 

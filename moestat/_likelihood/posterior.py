@@ -86,6 +86,8 @@ def _in_odds(block: Block, gate: Array, experts: Array) -> tuple[Array, Array]:
         scale = _inverse_total(experts, block.available[0])
     joint *= scale
     experts *= scale[:, None]
+    if not len(gate):
+        return np.log(joint[0], out=joint[0]), np.ones_like(joint)
 
     np.exp(gate, out=gate)
     joint[1:] *= gate

@@ -31,6 +31,7 @@ _BACKTRACKS = 8
 _REACH = 8.0
 # `maximise` goes this far below its tolerance before the check. The extra steps are
 # cheaper than a second information matrix, and leave the estimates exact to many digits.
+# The same digits leave a gain in proportion to the rows, so this is for 100 of them.
 _POLISH = 1e-8
 
 
@@ -138,8 +139,11 @@ class _Ascent:
         last = self._history[-1]
         self._history.append(last if 0 < last - new.value <= 100 * _rounding(last) else new.value)
 
-    def run(self, converged: bool, information: Array | None = None) -> Run:
-        return Run(self._objective.params(self.point.theta), self._history, converged, information)
+    def run(
+        self, converged: bool, information: Array | None = None, gain: float | None = None
+    ) -> Run:
+        params = self._objective.params(self.point.theta)
+        return Run(params, self._history, converged, information, gain)
 
 
 def approach(
@@ -186,7 +190,7 @@ def maximise(
     end the run whenever a new information matrix is computed.
     """
     ascent, was_close = _Ascent(objective, theta, warm, guess), False
-    polished = tol * _POLISH
+    polished = tol * min(_POLISH * max(objective.sample.n_rows / 100, 1), 0.01)
     while True:
         last, way_out = ascent.steps >= maxiter, None
         if ascent.is_stale and ascent.is_cold and not last:
@@ -197,7 +201,7 @@ def maximise(
             if close and (ascent.expected_gain < polished or was_close or last):
                 way_out = None if definite else _off_saddle(objective, ascent.point, information)
                 if way_out is None:
-                    return ascent.run(True, information)
+                    return ascent.run(True, information, ascent.expected_gain if definite else None)
             if last or (give_up and give_up(ascent.point.theta, information)):
                 return ascent.run(False, information)
             was_close = close and way_out is None

@@ -82,6 +82,7 @@ class Run:
     converged: bool
     # The penalised information at theta, where the run has computed it.
     information: Array | None = field(default=None, repr=False)
+    gain: float | None = None  # half the Newton decrement, where that matrix is definite
 
     @property
     def theta(self) -> Array:
