@@ -40,6 +40,9 @@ def million_rows(quick: bool) -> Iterator[Row]:
     seconds, res = timed(lambda: model_of(data, 4).fit())
     detail = f"{seconds:.1f} s, llf {res.llf:.1f}; from the truth {model.fit(TRUTH).llf:.1f}"
     yield Row("model and default fit, in floor passes", seconds / floor, "<= 300", detail)
+    effects = timed(res.get_margeff)[0]
+    detail = f"{effects:.1f} s; fit {seconds:.1f} s, llf {res.llf:.1f}"
+    yield Row("marginal effects / default fit", effects / seconds, "<= 0.5", detail)
     peak, _ = peak_memory(lambda: model_of(data, 4).fit())
     detail = f"{peak / 1e6:.0f} MB; design {x.nbytes / 1e6:.0f} MB"
     yield Row("model and default fit, memory / design", peak / x.nbytes, "<= 3", detail)
@@ -69,3 +72,17 @@ def growth(quick: bool) -> Iterator[Row]:
         yield Row(f"time, up to {nobs:,} rows", ratio, "<= 11", f"{each} s; llf {llf:.1f}")
         detail = f"{small[1] / 1e6:.0f} to {peak / 1e6:.0f} MB"
         yield Row(f"memory, up to {nobs:,} rows", peak / small[1], "<= 11", detail)
+
+
+def prediction(quick: bool) -> Iterator[Row]:
+    """One fit predicts for ever more new rows."""
+    res = model_of(simulate(TRUTH, 2000 if quick else 10**5, rng=1), 4).fit(TRUTH)
+    measured = {}
+    for nobs in (300, 3000) if quick else (10**5, 10**6, 10**7):
+        job = partial(res.predict, simulate(TRUTH, nobs, rng=2))
+        measured[nobs] = timed(job, 3)[0], peak_memory(job)[0]
+    for (_, small), (nobs, (seconds, peak)) in pairwise(measured.items()):
+        detail = f"{small[0]:.3f} to {seconds:.3f} s"
+        yield Row(f"predict's time, up to {nobs:,} rows", seconds / small[0], "<= 11", detail)
+        detail = f"{small[1] / 1e6:.0f} to {peak / 1e6:.0f} MB"
+        yield Row(f"predict's memory, up to {nobs:,} rows", peak / small[1], "<= 11", detail)
