@@ -20,7 +20,7 @@ _OWNED = re.compile(r"(expert|gate)(\d+)\.(.+)", re.DOTALL)
 _RANK_TOLERANCE = 1e-12
 
 
-def _named(name: str, coefficients: Sequence[Coefficient]) -> list[int]:
+def named(name: str, coefficients: Sequence[Coefficient]) -> list[int]:
     """The coefficients of a term, of one of its columns, or the one with this name."""
     for clean in (str, lambda text: text.replace(" ", "")):  # patsy respaces a term's code
         found = [
@@ -39,7 +39,7 @@ def _read_shared(shared: Any, coefficients: Sequence[Coefficient]) -> set[int]:
         raise InputError(f"shared must list terms, as in ['price', 'Intercept']; got {shared!r}.")
     places: set[int] = set()
     for name in names:
-        if not (found := _named(str(name), coefficients)):
+        if not (found := named(str(name), coefficients)):
             terms = dict.fromkeys(each.term for each in coefficients)
             raise InputError(
                 f"shared names {name!r}, which is not a term of the experts."
@@ -70,7 +70,7 @@ def _own_places(name: str, spec: Spec, n_experts: int) -> list[int]:
         start, coefficients = (k - 1) * p, Coefficient.all_of(gate)
     else:
         start, coefficients = (n_experts - 1) * p + k * len(spec.coefficients), spec.coefficients
-    return [start + j for j in _named(match[3], coefficients)]
+    return [start + j for j in named(match[3], coefficients)]
 
 
 def read_ties(spec: Spec, n_experts: int, shared: Any, fixed: Any) -> Ties | None:
@@ -82,7 +82,7 @@ def read_ties(spec: Spec, n_experts: int, shared: Any, fixed: Any) -> Ties | Non
     for name, value in _fixed_items(fixed):
         found, values = _own_places(name, spec, n_experts), own
         if not found:
-            found, values = _named(name.removeprefix("shared."), coefficients), common
+            found, values = named(name.removeprefix("shared."), coefficients), common
         if not found:
             raise InputError(
                 f"fixed names {name!r}, which is not a parameter.{suggestion(name, names)} "

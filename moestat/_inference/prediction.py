@@ -164,15 +164,24 @@ def calibration_points(fit: Fit, bins: int) -> dict[Any, tuple[Array, Array]]:
     return points
 
 
-def share_table(fit: Fit, alpha: float) -> pd.DataFrame:
-    """The shares, with the errors of the mean gate probabilities at fixed covariates."""
-    sample, layout = fit.model.rows("shares_conf_int()").sample, fit.model.layout
+def share_gradients(fit: Fit) -> Array:
+    """Those of the mean gate probabilities, at fixed covariates. NaN if they need lost rows."""
+    layout, params, rows = fit.model.layout, fit.record.params, fit.model.data
+    if rows is None:
+        if layout.n_experts > 1 and layout.gate.p > 1:
+            return np.full((layout.n_experts, layout.size), np.nan)
+        each = GateProbabilities(params, np.ones((layout.gate.p, 1)), fit.spec.blank(1))
+        return each.class_totals(None)[:, 1:]
     gradients = np.zeros((layout.n_experts, layout.size))
-    for block in sample.blocks(layout.n_experts * layout.n_logits):
-        each = GateProbabilities(fit.record.params, block.z, block.x[:, : block.z.shape[1]])
+    for block in rows.sample.blocks(layout.n_experts * layout.n_logits):
+        each = GateProbabilities(params, block.z, block.x[:, : block.z.shape[1]])
         gradients += each.class_totals(block.unit_weights)[:, 1:]
-    shares = fit.record.tally.shares
-    errors = fit.record.covariance.errors(gradients / sample.unit_total)
+    return gradients / rows.sample.unit_total
+
+
+def share_table(fit: Fit, alpha: float) -> pd.DataFrame:
+    fit.model.rows("shares_conf_int()")
+    shares, errors = fit.record.tally.shares, fit.record.covariance.errors(share_gradients(fit))
     low, high = probability_interval(shares, errors, alpha)
     columns = {"share": shares, "se": errors, "ci_lower": low, "ci_upper": high}
     return pd.DataFrame(columns, expert_names(fit.n_experts), copy=True)

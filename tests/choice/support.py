@@ -5,6 +5,7 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from moestat import SGMLMoE
+from tests.support import jacobian
 
 KEYS = {"case": "trip", "alternative": "mode"}
 
@@ -68,3 +69,8 @@ def loglikes(long, params, n_experts=2):
     gate, within = by_the_book(long, params, n_experts)
     chosen = np.log(within.loc[long.index[long.chosen]]).groupby(long.person).sum()
     return logsumexp(chosen + np.log(gate.groupby(long.person).first()), axis=1)
+
+
+def delta_errors(res, function):
+    slopes = jacobian(lambda at: function(pd.Series(at, res.params.index)), res.params, 1e-6)
+    return np.sqrt(np.einsum("...i,ij,...j->...", slopes, res.cov_params().to_numpy(), slopes))

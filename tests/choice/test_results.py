@@ -8,13 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from moestat import InputError, MixingMeasure, SGMLMoEResults
-from tests.choice.support import by_the_book, loglikes, model, probabilities, trips
-from tests.support import jacobian, quiet
-
-
-def delta_errors(res, function):
-    slopes = jacobian(lambda at: function(pd.Series(at, res.params.index)), res.params, 1e-6)
-    return np.sqrt(np.einsum("...i,ij,...j->...", slopes, res.cov_params().to_numpy(), slopes))
+from tests.choice.support import by_the_book, delta_errors, loglikes, model, probabilities, trips
+from tests.support import quiet
 
 
 def test_new_scenarios_are_predicted_by_the_book(fitted):

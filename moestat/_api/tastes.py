@@ -1,0 +1,69 @@
+"""The part of the results that reads the coefficients as people's tastes."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from moestat._api.handle import Handle
+from moestat._fitting.fit import Fit
+from moestat._inference import tastes
+from moestat._utils.arguments import check_choice, check_count, check_rng, public
+from moestat._utils.typing import Seed
+
+
+class Tastes(Handle[Fit]):
+    """Willingness to pay, and each person's coefficients."""
+
+    @public
+    def willingness_to_pay(
+        self,
+        price: str,
+        variables: Sequence[str] | None = None,
+        *,
+        method: str = "delta",
+        alpha: float = 0.05,
+        n_draws: int = 10_000,
+        rng: Seed = 0,
+    ) -> pd.DataFrame:
+        """What one more unit of each attribute is worth: minus its coefficient over the price's.
+
+        It is in the price's units, and negative for what people dislike, such as travel
+        time. ``overall`` is the mean over experts, weighted by `shares`.
+
+        Parameters
+        ----------
+        price : str
+            The price's term. If each alternative has its own coefficient, name one, as in
+            ``"air.price"``.
+        variables : list of str, optional
+            The terms or coefficients to value. By default all, or all that apply to the
+            price's own alternative.
+        method : {"delta", "simulation"}
+            How the limits are found. ``"simulation"`` takes quantiles over normal draws of
+            the estimates (Krinsky and Robb). ``se`` is the delta method's in both, as such
+            draws have no finite variance.
+        alpha : float
+            One minus the level of the intervals.
+        n_draws, rng
+            The number of draws, and their seed.
+
+        Returns
+        -------
+        DataFrame
+            By expert and attribute: ``wtp``, ``se``, ``ci_lower``, ``ci_upper`` and ``note``.
+            The note, and an `EffectWarning`, mark a price coefficient that is positive, or
+            whose own interval holds 0.
+        """
+        simulated = check_choice("method", method, ["delta", "simulation"]) == "simulation"
+        n_draws, generator = check_count("n_draws", n_draws, 2), check_rng(rng)
+        return tastes.willingness_to_pay(
+            self._plain, price, variables, alpha, n_draws, generator if simulated else None
+        )
+
+    @public
+    def individual_params(self) -> pd.DataFrame:
+        """Each person's posterior mean coefficients: the experts', weighted by `responsibilities`.
+
+        There is a row per group, or per observation if the model has no groups.
+        """
+        return tastes.individual_params(self._plain)
