@@ -17,12 +17,14 @@ from moestat._api.measure import MixingMeasure
 from moestat._api.prediction import Prediction
 from moestat._api.reading import Reading
 from moestat._api.selection import Selection
+from moestat._api.tastes import Tastes
 from moestat._api.voronoi import voronoi_diagnostics, voronoi_loss
 from moestat._fitting.fit import Fit
 from moestat._inference import margins, prediction
 from moestat._inference.bootstrap import bootstrap, bootstrap_lrtest
 from moestat._inference.curves import probability_curves
 from moestat._inference.losses import loss_by_cell
+from moestat._inference.scales import METHODS, Scale
 from moestat._report.notes import keeping_notes, warn_about
 from moestat._report.selection import warn_about_choice
 from moestat._report.summary import summarise
@@ -41,7 +43,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class SGMLMoEResults(Reading, Goodness, holds=Fit):
+class SGMLMoEResults(Reading, Goodness, Tastes, holds=Fit):
     """A fitted mixture of experts, as `SGMLMoE.fit` returns it."""
 
     def __init__(self) -> None:
@@ -166,6 +168,7 @@ class SGMLMoEResults(Reading, Goodness, holds=Fit):
         *,
         variables: Sequence[str] | None = None,
         which: str = "prob",
+        aggregate: bool = False,
     ) -> MarginalEffects:
         """The effect of each variable on the class probabilities, through gate and experts.
 
@@ -181,8 +184,9 @@ class SGMLMoEResults(Reading, Goodness, holds=Fit):
             Average the effects over the rows, or take them where each numeric variable
             has that value and each factor's levels have their shares. A dict is short
             for ``atexog``.
-        method : {"dydx"}
-            Elasticities are not offered.
+        method : {"dydx", "eyex", "dyex", "eydx"}
+            ``"eyex"`` gives elasticities. An ``e`` takes the log of the probability (``y``) or
+            of the variable (``x``). A factor's levels have no log, and keep their changes.
         atexog : dict, optional
             Variables to hold at given values, as in ``{"age": 40}``.
         dummy : bool
@@ -193,10 +197,13 @@ class SGMLMoEResults(Reading, Goodness, holds=Fit):
             ``"gate"`` gives the effects on each expert's probability, with every group
             counted once. ``"expert"`` gives those on the class probabilities within each
             expert, as if it had all the rows.
+        aggregate : bool
+            For ``"eyex"`` and ``"eydx"``: the effect on the log of the mean probability, which
+            is a market share, rather than the mean of the effects on each row's.
         """
-        check_choice("method", method, ["dydx"])
+        scale = Scale(check_choice("method", method, METHODS), check_flag("aggregate", aggregate))
         dummy = check_flag("dummy", dummy)
-        effects = margins.marginal_effects(self._plain, at, atexog, dummy, variables, which)
+        effects = margins.marginal_effects(self._plain, at, atexog, dummy, variables, which, scale)
         return wrap_as(MarginalEffects, effects)
 
     # The mixing measure, and the number of experts

@@ -20,6 +20,7 @@ from moestat._design.subjects import Subject, find_subjects
 from moestat._design.variation import Variable, check_variable, with_values
 from moestat._fitting.fit import Fit
 from moestat._inference.intervals import wald_table
+from moestat._inference.scales import METHODS, Scale
 from moestat._inference.targets import Target
 from moestat._likelihood.layout import Params
 from moestat._likelihood.products import weigh
@@ -40,6 +41,7 @@ class Effects:
     margeff_se: pd.DataFrame
     where: str
     notes: list[str]
+    method: str = "dydx"
 
     def frame(self, alpha: float) -> pd.DataFrame:
         effect, error = self.margeff.to_numpy().T.ravel(), self.margeff_se.to_numpy().T.ravel()
@@ -49,7 +51,14 @@ class Effects:
         return pd.DataFrame(
             wald_table(effect, error, alpha),
             index=pd.MultiIndex.from_arrays([*levels, names.append([names] * (len(labels) - 1))]),
-            columns=["dy/dx", "Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Conf. Int. Hi."],
+            columns=[
+                METHODS[self.method],
+                "Std. Err.",
+                "z",
+                "Pr(>|z|)",
+                "Conf. Int. Low",
+                "Conf. Int. Hi.",
+            ],
         )
 
 
@@ -62,6 +71,16 @@ class _Place(NamedTuple):
     weights: Array | None
     at_mean_design: bool
     cases: Cases | None  # for choice data, where the weights are those of cases
+    scale: Scale = Scale()
+
+    def needs(self, subject: Subject) -> int | None:
+        """The alternative that a case must offer, if it is to have this elasticity."""
+        return subject.alternative if self.scale.logs_each_row else None
+
+    def offering(self, alternative: int | None) -> "_Place":
+        if self.cases is None or alternative is None:
+            return self
+        return self._replace(weights=weigh(1.0 * (self.cases.grid[alternative] >= 0), self.weights))
 
     @property
     def n_rows(self) -> int:
@@ -120,22 +139,20 @@ def _designs(spec: Spec, place: _Place, moves: Sequence[_Move], chunk: slice) ->
     return _Designs(spec.gate_columns(values, some), spec.stacked(values, some), changes)
 
 
-def _totals(target: Target, params: Params, designs: _Designs, weights: Array | None) -> Array:
-    """(changes, labels, 1 + parameters). With no changes, one table of the probabilities."""
+def _totals(place: _Place, params: Params, designs: _Designs, weights: Array | None) -> Array:
+    """`Scale.with_divisors` for each change or, with none, for the probabilities."""
+    target, scale = place.target, place.scale
     z, x, remaining = designs.z, designs.x, iter(designs.changes)
 
     def total(changes: list[tuple[Array, Array]], rows: slice) -> Array:
-        each = target.at(params, z[:, rows], x[:, rows])
+        each = target.at(params, z[:, rows], x[:, rows], scale.logs_each_row)
         own = None if weights is None else weights[rows]
-        if not changes:
-            return each.class_totals(own)[None]
-        return each.slope_totals(
-            (
-                pair if pair[1].shape[1] == 1 else (pair[0][:, rows], pair[1][:, rows])
-                for pair in changes
-            ),
-            own,
+        moves = (
+            pair if pair[1].shape[1] == 1 else (pair[0][:, rows], pair[1][:, rows])
+            for pair in changes
         )
+        sums = each.slope_totals(moves, own) if changes else each.class_totals(own)[None]
+        return scale.with_divisors(sums, each, own, bool(changes))
 
     # Changes share the work on the probabilities, as many at once as memory allows.
     count, blocks = max(_NUMBERS_AT_ONCE // max(x.size, 1), 1), slices(x.shape[1], target.width)
@@ -155,7 +172,7 @@ def _at_mean(spec: Spec, params: Params, place: _Place, mean: Array) -> Array:
         parts[1][-len(sets) :] = sets
     z, x, *change = parts
     changes = [(change[0], change[1])] if change else []
-    return _totals(place.target, params, _Designs(z, x, changes), shares)[0]
+    return _totals(place, params, _Designs(z, x, changes), shares)[0]
 
 
 def _averages(spec: Spec, params: Params, place: _Place, moves: list[_Move]) -> Array:
@@ -172,7 +189,7 @@ def _averages(spec: Spec, params: Params, place: _Place, moves: list[_Move]) -> 
             None if weights is None else weights[chunk],
         )
         if not place.at_mean_design:
-            return _totals(place.target, params, designs, own)
+            return _totals(place, params, designs, own)
 
         def sums(*parts: Array) -> Array:
             whole = (np.broadcast_to(part, (len(part), designs.x.shape[1])) for part in parts)
@@ -181,11 +198,11 @@ def _averages(spec: Spec, params: Params, place: _Place, moves: list[_Move]) -> 
         level = sums(designs.z, designs.x)
         return np.array([np.r_[level, sums(*change)] for change in designs.changes] or [level])
 
-    means = threaded_total(total, slices(n, 1 if cases is None else len(cases.grid)))
-    means /= n if weights is None else weights.sum()
+    totals = threaded_total(total, slices(n, 1 if cases is None else len(cases.grid)))
     if place.at_mean_design:
-        return np.array([_at_mean(spec, params, place, mean) for mean in means])
-    return means
+        totals /= n if weights is None else weights.sum()
+        totals = np.array([_at_mean(spec, params, place, mean) for mean in totals])
+    return np.array([place.scale.average(pair, bool(moves)) for pair in totals])
 
 
 def _typical(column: pd.Series, weights: Array | None, at: str) -> float:
@@ -317,7 +334,8 @@ def _slopes(fit: Fit, variable: Variable, place: _Place) -> tuple[Values | None,
             f"The effect of {name!r} is its slope alone, and leaves out the jump in "
             f"{listing(dict.fromkeys(jumps))}. For the jump, compare predictions on its two sides."
         )
-    return {term: each.values for term, each in found.items()}, cautions
+    by = np.nan_to_num(place.columns[name].to_numpy()) if place.scale.log_x else None
+    return {term: weigh(each.values, by) for term, each in found.items()}, cautions
 
 
 def _is_uniform(spec: Spec, variable: Variable) -> bool:
@@ -330,7 +348,7 @@ def _is_uniform(spec: Spec, variable: Variable) -> bool:
 
 def _changes(fit: Fit, subject: Subject, place: _Place) -> tuple[list[Any], Array]:
     """The labels of the variable's settings, and the change from the first to each other."""
-    variable = subject.variable
+    variable, place = subject.variable, place.offering(place.needs(subject))
     settings, means = variable.settings(), []
     if len(settings) < 2:
         raise InputError(f"{variable.name!r} has no two values that the model tells apart.")
@@ -364,7 +382,8 @@ def marginal_effects(
     atexog: Any,
     dummy: bool,
     variables: Sequence[str] | None,
-    which: Any = "prob",
+    which: Any,
+    scale: Scale,
 ) -> Effects:
     spec, rows = fit.spec, fit.model.rows("get_margeff()")
     params, target = fit.record.params, Target.named(fit.model, which)
@@ -375,12 +394,13 @@ def marginal_effects(
         asked = [variables] if isinstance(variables, str) else variables
         wanted = [subject for name in asked for subject in target.select(every, name)]
     place = _place(target, columns, fixed, target.weights(rows), cases)
-    place = place._replace(at_mean_design=at != "overall" and cases is None)
+    place = place._replace(at_mean_design=at != "overall" and cases is None, scale=scale)
 
     absent = np.full((len(target.labels), 1 + params.layout.size), np.nan)
     labels: list[str] = []
     effects: list[Array] = []
-    sloping: dict[int, _Move] = {}  # by row of the table; they share one pass over the data
+    # By `_Place.needs`, and then by row of the table. Each set shares one pass over the data.
+    sloping: dict[int | None, dict[int, _Move]] = {}
     bases, notes, cautions = [], [], []
     slopes: dict[str, Values | None] = {}  # the alternatives share an attribute's
     for subject in wanted:
@@ -396,7 +416,8 @@ def marginal_effects(
                         f"{variable.name!r} is missing in {gaps:,} rows, whose slope counts as 0."
                     )
             if (own := slopes[variable.name]) is not None:
-                sloping[len(labels)] = _Move(own, subject.moving, _is_uniform(spec, variable))
+                move = _Move(own, subject.moving, _is_uniform(spec, variable) and not scale.log_x)
+                sloping.setdefault(place.needs(subject), {})[len(labels)] = move
         else:
             try:
                 (base, *others), changes = _changes(fit, subject, place)
@@ -414,14 +435,18 @@ def marginal_effects(
         raise InputError(f"There are no variables{part} to take marginal effects of.")
 
     table = np.array(effects)
-    if sloping:
-        table[list(sloping)] = _averages(spec, params, place, list(sloping.values()))
-    exists = ~np.isnan(table[:, 0, 0])
+    for needed, moves in sloping.items():
+        table[list(moves)] = _averages(spec, params, place.offering(needed), list(moves.values()))
+    exists = ~np.isnan(table[..., 0])
     errors = np.full(table.shape[:2], np.nan)
-    if exists.any():
-        errors[exists] = fit.record.covariance.errors(table[exists, :, 1:])
+    errors[exists] = fit.record.covariance.errors(table[exists, 1:])
     if bases:
-        notes.insert(0, f"Discrete changes are from the base level: {', '.join(bases)}.")
+        kind = " in the log probability" * scale.log_y
+        notes.insert(0, f"Discrete changes{kind} are from the base level: {', '.join(bases)}.")
+    if scale.log_y and scale.aggregate:
+        notes.append("These are aggregate effects, on the log of the mean probability.")
+    if (exists.any(axis=1) & ~exists.all(axis=1)).any():
+        notes.append("Alternatives that are never on offer together have no cross effect.")
     if np.isnan(errors[exists]).any():
         notes.append("Some errors are missing, for the reason that the fit's summary gives.")
     if cautions:
@@ -429,7 +454,7 @@ def marginal_effects(
     index = pd.Index(unique_names(labels), name="variable")
     frames = (pd.DataFrame(a, index, target.labels) for a in (table[..., 0], errors))
     where = {"gate": "on the gate, ", "expert": "in each expert, "}.get(target.which, "") + where
-    return Effects(next(frames), next(frames), where, notes + cautions)
+    return Effects(next(frames), next(frames), where, notes + cautions, scale.method)
 
 
 def mean_probabilities(

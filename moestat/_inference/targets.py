@@ -13,12 +13,20 @@ from moestat._design.spec import Rows, Spec, expert_names
 from moestat._design.subjects import Subject, called, find_subjects
 from moestat._design.variation import check_variable
 from moestat._likelihood.layout import Params
-from moestat._likelihood.predict import ExpertProbabilities, GateProbabilities, Probabilities
+from moestat._likelihood.predict import (
+    ExpertProbabilities,
+    GateProbabilities,
+    LogExpertProbabilities,
+    LogGateProbabilities,
+    LogProbabilities,
+    Probabilities,
+)
 from moestat._utils.arguments import check_choice, listing
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array
 
 _KINDS = {"prob": Probabilities, "gate": GateProbabilities, "expert": ExpertProbabilities}
+_LOGS = {"prob": LogProbabilities, "gate": LogGateProbabilities, "expert": LogExpertProbabilities}
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +82,8 @@ class Target:
         """The numbers that their derivatives hold for each row."""
         return len(self.labels) * self.model.n_experts * len(self.model.spec.classes)
 
-    def at(self, params: Params, z: Array, x: Array) -> Probabilities:
-        return _KINDS[self.which](params, z, x)
+    def at(self, params: Params, z: Array, x: Array, logs: bool = False) -> Probabilities:
+        return (_LOGS if logs else _KINDS)[self.which](params, z, x)
 
     def weights(self, rows: Rows) -> Array | None:
         """Each row's weight in an average. The gate acts once on a group, however long it is."""

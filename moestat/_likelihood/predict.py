@@ -66,16 +66,32 @@ class Probabilities:
     def classes(self) -> Array:
         return np.minimum(self.joint.sum(axis=0), 1.0)
 
+    @cached_property
+    def offered(self) -> Array:
+        """Like ``classes``: 1 where one is on offer, and else 0."""
+        available = self._expert.available(self.x)
+        shape = self._expert.n_slots(self.x), self.x.shape[1]
+        return np.ones(shape) if available is None else available
+
+    def _log_gate(self) -> Array:
+        return log_softmax(self._gate_logits(self.z), axis=0)
+
+    def _log_experts(self) -> Array:
+        return log_softmax(self._offered_logits(), axis=1)
+
     @property
     def log_classes(self) -> Array:
         """The logarithm of ``classes``, finite even where that rounds to 0."""
-        gate = log_softmax(self._gate_logits(self.z), axis=0)
-        return logsumexp(gate[:, None] + log_softmax(self._offered_logits(), axis=1), axis=0)
+        return logsumexp(self._log_gate()[:, None] + self._log_experts(), axis=0)
+
+    @property
+    def _joint_totals(self) -> Array:
+        return self.classes
 
     @cached_property
     def _classes_by_logits(self) -> tuple[Array, Array]:
         by_class = self.joint.swapaxes(0, 1)
-        gate = np.subtract(by_class[:, 1:], self.gate[1:] * self.classes[:, None], order="C")
+        gate = np.subtract(by_class[:, 1:], self.gate[1:] * self._joint_totals[:, None], order="C")
         experts = np.multiply(by_class[:, :, None], -self.experts[:, 1:], order="C")
         for m in range(1, len(by_class)):
             experts[m, :, m - 1] += by_class[m]
@@ -115,7 +131,7 @@ class Probabilities:
         parts = by_class * in_joint
         slopes = parts.sum(axis=1)
         # The levels act through the joint probabilities, and the means that `_moves` took off.
-        by_gate = self.classes[:, None] * in_gate[1:]
+        by_gate = self._joint_totals[:, None] * in_gate[1:]
         by_gate += slopes[:, None]
         by_gate *= self.gate[1:]
         np.subtract(parts[:, 1:], by_gate, out=by_gate)
@@ -164,6 +180,10 @@ class GateProbabilities(Probabilities):
     def classes(self) -> Array:
         return self.gate
 
+    @cached_property
+    def offered(self) -> Array:
+        return np.ones_like(self.gate)
+
     def _paired(self, by_gate: Array) -> tuple[Array, Array]:
         count, n = self.gate.shape
         return by_gate, np.zeros((count, count, self._expert.n_slots(self.x) - 1, n))
@@ -184,6 +204,10 @@ class ExpertProbabilities(Probabilities):
     def classes(self) -> Array:
         return self.experts.reshape(-1, self.x.shape[1])
 
+    @cached_property
+    def offered(self) -> Array:
+        return np.tile(super().offered, (self._params.n_experts, 1))
+
     def _paired(self, by_own: Array) -> tuple[Array, Array]:
         count, n_classes, free, n = by_own.shape
         by_experts = np.zeros((count, n_classes, count, free, n))
@@ -198,6 +222,64 @@ class ExpertProbabilities(Probabilities):
     def _slopes(self, in_gate: Array, in_experts: Array) -> tuple[Array, tuple[Array, Array]]:
         slopes, by_own = _softmax_slopes(self.experts, in_experts)
         return slopes.reshape(self.classes.shape), self._paired(by_own)
+
+
+class LogProbabilities(Probabilities):
+    """Here ``classes`` are the logs of the probabilities, and 0 where one is not on offer.
+
+    Nothing is divided by a probability, which may round to 0.
+    """
+
+    @cached_property
+    def _log_joint(self) -> Array:
+        return np.where(self.offered, self._log_gate()[:, None] + self._log_experts(), 0)
+
+    @cached_property
+    def classes(self) -> Array:
+        return logsumexp(self._log_joint, axis=0) * self.offered
+
+    @cached_property
+    def joint(self) -> Array:
+        """Each expert's part of a class's probability."""
+        return np.exp(self._log_joint - self.classes) * self.offered
+
+    @property
+    def _joint_totals(self) -> Array:
+        return self.offered
+
+    def _slopes(self, in_gate: Array, in_experts: Array) -> tuple[Array, tuple[Array, Array]]:
+        slopes, (by_gate, by_experts) = super()._slopes(in_gate, in_experts)
+        gate, experts = self._classes_by_logits  # the quotient rule's second term
+        by_experts -= slopes[:, None, None] * experts
+        return slopes, (by_gate - slopes[:, None] * gate, by_experts)
+
+
+class LogGateProbabilities(GateProbabilities):
+    @cached_property
+    def classes(self) -> Array:
+        return self._log_gate()
+
+    @cached_property
+    def _classes_by_logits(self) -> tuple[Array, Array]:
+        return self._paired(_by_own_logits(self.gate, self.offered))
+
+    def _slopes(self, in_gate: Array, in_experts: Array) -> tuple[Array, tuple[Array, Array]]:
+        return in_gate, self._paired(-self.offered[:, None] * (self.gate * in_gate)[1:])
+
+
+class LogExpertProbabilities(ExpertProbabilities):
+    @cached_property
+    def classes(self) -> Array:
+        return np.where(self.offered, self._log_experts().reshape(self.offered.shape), 0)
+
+    @cached_property
+    def _classes_by_logits(self) -> tuple[Array, Array]:
+        return self._paired(_by_own_logits(self.experts, self.offered.reshape(self.experts.shape)))
+
+    def _slopes(self, in_gate: Array, in_experts: Array) -> tuple[Array, tuple[Array, Array]]:
+        offered = self.offered.reshape(self.experts.shape)
+        by_own = -offered[:, :, None] * (self.experts * in_experts)[:, None, 1:]
+        return (offered * in_experts).reshape(self.offered.shape), self._paired(by_own)
 
 
 def predict(params: Params, z: Array, x: Array, which: str = "classes") -> Array:

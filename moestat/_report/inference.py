@@ -5,6 +5,7 @@ import pandas as pd
 
 from moestat._inference.bootstrap import Draws, RatioTest, failure_note
 from moestat._inference.margins import Effects
+from moestat._inference.scales import METHODS
 from moestat._report.formats.grid import Facts, Table
 from moestat._report.names import Names
 from moestat._report.numbers import column, decimals_for_estimates
@@ -20,11 +21,17 @@ from moestat._report.tables import (
 )
 
 
+def _title(effects: Effects) -> str:
+    kinds = {"dydx": "Marginal effects", "eyex": "Elasticities"}
+    kind = kinds.get(effects.method, f"Semi-elasticities, {METHODS[effects.method]},")
+    return f"{kind} {effects.where}"
+
+
 def summarise_effects(effects: Effects, alpha: float) -> Summary:
     names, classes = effects.margeff.axes
     lines = estimate_rows(list(names) * len(classes), effects.frame(alpha).to_numpy())
     rows = in_sections([text for text in headings(classes) for _ in names], lines)
-    table = Table(f"Marginal effects {effects.where}", estimate_header("dy/dx", alpha), rows)
+    table = Table(_title(effects), estimate_header(METHODS[effects.method], alpha), rows)
     return Summary([table], effects.notes)
 
 
@@ -47,7 +54,7 @@ def effects_table(
     )
     header, lines = list(map(names, columns)), lines_of(cells, len(columns), style)
     names.warn_of_unused()
-    title = f"Marginal effects {effects.where}" if title is None else str(title)
+    title = _title(effects) if title is None else str(title)
     return EstimateTable(title, header, lines, (style.key(cells) + effects.notes) * with_notes)
 
 

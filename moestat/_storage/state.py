@@ -22,8 +22,11 @@ class _Kind(NamedTuple):
     read: Callable[[State, Functions], Any]
 
 
-def _tables(holds: type, keys: str) -> _Kind:
-    return _Kind(holds, lambda plain: named(plain, keys), lambda s, _: holds(**picked(s, keys)))
+def _tables(holds: type, keys: str, **defaults: Any) -> _Kind:
+    """``defaults`` are for keys that older files lack."""
+    return _Kind(
+        holds, lambda plain: named(plain, keys), lambda s, _: holds(**picked(defaults | s, keys))
+    )
 
 
 _LABELS = ("classes", "gate_columns", "expert_columns")
@@ -61,7 +64,7 @@ _KINDS = {
     "measure": _Kind(Measure, _write_measure, _read_measure),
     "dendrogram": _Kind(Tree, _write_tree, _read_tree),
     "selection": _Kind(Choice, _write_choice, _read_choice),
-    "margins": _tables(Effects, "margeff margeff_se where notes"),
+    "margins": _tables(Effects, "margeff margeff_se where notes method", method="dydx"),
     "prediction": _tables(Predicted, "predicted se"),
     "bootstrap": _tables(Draws, "params draws shares scheme n_draws n_penalised failures"),
     "lrtest": _tables(RatioTest, "n_experts statistic draws n_draws failures"),

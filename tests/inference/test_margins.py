@@ -65,7 +65,7 @@ def test_a_jump_adds_no_slope_and_a_spline_stays_inside_its_knots(data):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "eyex"}, "'dydx'"),
+        ({"method": "elasticity"}, "'eyex'"),
         ({"at": "all"}, "'overall'"),
         ({"atexog": {"xx": 1}}, "not a variable"),
         ({"atexog": {"g": "s"}}, "level 's'"),
