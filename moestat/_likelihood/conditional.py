@@ -90,7 +90,7 @@ class ConditionalLogit(ExpertKind):
     def logits(self, coefficients: Array, x: Array) -> Array:
         (p, a, s), (own, generic, specific, _) = self._widths, self.stack(x)
         cut = a + self._by_case.size
-        logits = np.empty((len(coefficients), len(generic), x.shape[1]))
+        logits = np.empty((len(coefficients), len(generic), x.shape[1]), x.dtype)
         if a:
             np.matmul(coefficients[:, :a], generic, out=logits.swapaxes(0, 1))
         else:

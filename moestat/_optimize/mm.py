@@ -69,12 +69,6 @@ class Surrogate:
         layout = self.objective.layout
         return layout.reduce(layout.block_diagonal(self._gate, blocks))
 
-    def even_curvature(self, gate_slack: float) -> Array:
-        """B for experts that share every row equally, with the gate's part scaled down."""
-        layout, grams = self.objective.layout, self.objective.sample.expert_grams
-        expert = self._blocks(grams / layout.n_experts)[0]
-        return layout.reduce(layout.block_diagonal(self._gate / gate_slack, expert))
-
     @cached_property
     def _loosest_tied_inverse(self) -> Array:
         expert = self._blocks(self.objective.sample.expert_grams)[0]

@@ -1,0 +1,129 @@
+"""Several rough runs side by side, each in a *lane*, so that one pass steps them all.
+
+Each lane is an L-BFGS run over a fixed MM curvature. It makes one trial per pass, and moves
+there only if the objective is higher.
+"""
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from moestat._likelihood.rough import RoughSample
+from moestat._optimize.metric import damped
+from moestat._optimize.objective import Objective
+from moestat._utils.typing import Array
+
+_MEMORY = 16  # pairs of steps and changes in the gradient
+# The longest step, in root-mean-square logits, unless the point is over twice as far out.
+_REACH = 4.0
+# A failed trial also teaches its lane the curvature, which does most of the shortening.
+_BACKTRACK = 0.7
+# The MM bound takes each row's expert as known. Without groups one outcome says little of
+# it, so the gate's curvature is overstated more than the experts' is.
+_GATE_SLACK = 4.0
+
+
+def _dots(left: Array, right: Array) -> Array:
+    return np.einsum("sp,sp->s", left, right)
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    return (matrices @ vectors[:, :, None])[:, :, 0]
+
+
+def _times_transposed(matrices: Array, vectors: Array) -> Array:
+    return (vectors[:, None] @ matrices)[:, 0]
+
+
+def _even_curvature(objective: Objective) -> Array:
+    """The MM curvature of experts that share every row equally."""
+    sample, layout = objective.sample, objective.layout
+    slack = _GATE_SLACK if sample.offsets is None else 1.0
+    gate = layout.gate.bound(sample.gate_gram[None] / slack, None)[0]
+    expert = layout.expert.bound(sample.expert_grams / layout.n_experts, None)[0]
+    return layout.reduce(layout.block_diagonal(gate, expert))
+
+
+class RoughObjective:
+    """An objective for ``width`` lanes. ``root.T @ root`` is the inverse of their curvature."""
+
+    def __init__(self, objective: Objective, width: int) -> None:
+        self.exact, self.width = objective, width
+        sample, layout = objective.sample, objective.layout
+        # Blocks may be longer than usual, as the numbers are half the size and made in place.
+        self._sample = RoughSample(sample, width * (layout.n_logits + 1) // 3)
+        curvature = objective.with_penalty(_even_curvature(objective))
+        identity = np.eye(layout.size)
+        self.root = solve_triangular(damped(curvature, identity, 1e-12)[0], identity, lower=True)
+
+    def at(self, thetas: Array) -> tuple[Array, Array]:
+        exact = self.exact
+        values, gradients = self._sample.loglikes_and_scores(exact.layout, thetas)
+        away = thetas - exact.penalty_centre
+        pulls = away @ exact.penalty_hessian
+        return values - _dots(away, pulls) / 2, gradients - pulls
+
+
+class Lanes:
+    """Row s of ``thetas``, ``values`` and ``ages`` (passes so far) describes lane s."""
+
+    def __init__(self, objective: RoughObjective, thetas: Array) -> None:
+        self._objective, self._turn = objective, 0
+        count, size = thetas.shape
+        self.thetas, self.values = thetas.copy(), np.full(count, -np.inf)
+        self.ages = np.zeros(count, dtype=int)
+        # Gradients and steps are in the coordinates where the fixed curvature is the identity.
+        self._gradients = np.zeros((count, size))
+        self._steps, self._changes = np.zeros((2, count, _MEMORY, size))
+        self._curvatures = np.zeros((count, _MEMORY))
+        # The inverse of the triangle of ``steps @ changes.T`` in Byrd, Nocedal and Schnabel's
+        # compact form, which needs no loop over the pairs.
+        self._inverse = np.zeros((count, _MEMORY, _MEMORY))
+        self._scales, self._lengths = np.ones((2, count))
+
+    def restart(self, lane: int, theta: Array) -> None:
+        self.thetas[lane], self.values[lane], self.ages[lane] = theta, -np.inf, 0
+        self._gradients[lane] = self._inverse[lane] = 0
+        self._scales[lane] = self._lengths[lane] = 1
+
+    def keep(self, lanes: Array) -> None:
+        """Close the other lanes."""
+        for name, value in list(vars(self).items()):
+            if isinstance(value, np.ndarray):
+                setattr(self, name, value[lanes])
+
+    def _directions(self) -> Array:
+        first = _times(self._inverse, _times(self._steps, self._gradients))
+        rest = self._scales[:, None] * (self._gradients - _times_transposed(self._changes, first))
+        second = self._curvatures * first - _times(self._changes, rest)
+        return rest + _times_transposed(self._steps, _times_transposed(self._inverse, second))
+
+    def _learn(self, steps: Array, changes: Array) -> None:
+        """Put each lane's new pair in its oldest's place, if it shows downward curvature."""
+        place, self._turn = self._turn % _MEMORY, self._turn + 1
+        curvatures, squares = _dots(steps, changes), _dots(changes, changes)
+        usable = curvatures > 1e-6 * np.sqrt(squares * _dots(steps, steps)) + 1e-12
+        inverses = usable / np.where(usable, curvatures, 1)
+        if not usable.all():  # a pair that is not finite would spoil the lane's next run too
+            steps[~usable] = changes[~usable] = curvatures[~usable] = 0
+        self._steps[:, place], self._changes[:, place] = steps, changes
+        self._curvatures[:, place] = curvatures
+        self._inverse[:, place] = 0
+        column = _times(self._inverse, _times(self._steps, changes))
+        self._inverse[:, :, place] = -inverses[:, None] * column
+        self._inverse[:, place, place] = inverses
+        np.divide(curvatures, squares, out=self._scales, where=usable)
+
+    def step(self) -> None:
+        root, steps = self._objective.root, self._directions()
+        moves = steps @ root
+        reach = np.maximum(_REACH, np.sqrt(_dots(self.thetas, self.thetas)) / 2)
+        lengths = np.minimum(self._lengths, reach / (np.sqrt(_dots(moves, moves)) + 1e-300))
+        trials = self.thetas + lengths[:, None] * moves
+        values, gradients = self._objective.at(trials)
+        gradients = gradients @ root.T
+        self._learn(lengths[:, None] * steps, self._gradients - gradients)
+        higher = values > self.values
+        self.thetas[higher], self._gradients[higher] = trials[higher], gradients[higher]
+        self.values = np.where(higher, values, self.values)
+        self._lengths = np.where(higher, 1.0, _BACKTRACK * lengths)
+        self.ages += 1
