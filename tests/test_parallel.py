@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from moestat import FailedRunWarning, InputError, run_study
-from moestat._utils import parallel
+from moestat._utils import progress
 
 
 def long_work(res, n_jobs):
@@ -56,7 +56,7 @@ def test_a_bar_shows_on_a_terminal_and_never_in_a_log(res, monkeypatch, terminal
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr(parallel, "_BAR_DELAY", 0)
+    monkeypatch.setattr(progress, "_DELAY", 0)
     res.bootstrap(2, disp=False)
     assert not stream.getvalue()
     res.bootstrap(2)

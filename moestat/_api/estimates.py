@@ -294,8 +294,9 @@ class Estimates(Handle[Fit], LikelihoodModelResults):
         """How the winning run went.
 
         ``converged``; ``iterations``; ``history``, the objective at the start and after
-        each step; ``remaining_gain``, half the Newton decrement; and ``shakes``, the
-        number of restarts made from the best maximum.
+        each step; ``remaining_gain``, half the Newton decrement; ``n_reached``, the number of
+        independent searches that ended at this maximum; and ``shakes``, the number of runs
+        that began from an altered maximum.
         """
         fit = self._record
         return {
@@ -303,6 +304,7 @@ class Estimates(Handle[Fit], LikelihoodModelResults):
             "iterations": len(fit.history) - 1,
             "history": fit.history.copy(),
             "remaining_gain": fit.gain,
+            "n_reached": fit.n_reached,
             "shakes": fit.shakes,
         }
 
@@ -322,11 +324,12 @@ class Estimates(Handle[Fit], LikelihoodModelResults):
 
     @property
     def starts(self) -> pd.DataFrame:
-        """A row per start: its ``kind``, ``objective``, ``iterations`` and ``status``.
+        """A row per independent search, describing its best run.
 
-        The objective is the search's: under its weak ridge, and on its subsample of large
-        data. The status is ``best``, ``finished``, ``outpaced`` (dropped after a short
-        run) or ``failed`` with the reason.
+        ``kind`` says how that run began, and ``iterations`` counts the whole search's steps.
+        ``objective`` is under the search's ridge, and on its subsample of large data.
+        ``status`` is ``best``, ``finished``, ``outpaced`` (given up as too far behind) or
+        ``failed`` with the reason.
         """
         columns = ["kind", "objective", "iterations", "status"]
         return pd.DataFrame(list(self._record.starts), columns=columns).rename_axis("start")

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
@@ -29,9 +29,10 @@ from moestat._likelihood.layout import Params
 from moestat._likelihood.products import weigh
 from moestat._report.notes import warn_about
 from moestat._selection.choose import CRITERIA, choose_by_sweep
+from moestat._utils import progress
 from moestat._utils.arguments import check_choice, check_count, check_flag, check_keywords, public
 from moestat._utils.errors import InputError
-from moestat._utils.parallel import check_n_jobs, run_tasks
+from moestat._utils.parallel import check_n_jobs
 from moestat._utils.typing import Array, Seed
 
 
@@ -454,7 +455,8 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
             The ridge on standardised, centred coefficients. ``"auto"`` is 0 where the
             maximum is finite, and 0.1 with a `SeparationWarning` where it is not.
         n_starts : int, optional
-            The number of starts, by default 8. With 1 there is one run and no search.
+            The number of independent searches, each of many runs. By default they go on
+            until three agree or a budget of work is spent. 1 is one run, with no search.
         rng : int or Generator
             The seed of the starts.
         maxiter : int, optional
@@ -473,7 +475,7 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
             True prints how the fit ended. False hides the progress bar, which otherwise
             shows during long work on a terminal or in a notebook.
         n_jobs : int, optional
-            joblib workers for the starts. The result is the same for any number.
+            joblib workers for the searches. The result is the same for any number.
         warn_convergence : bool
             False silences the warning that ``maxiter`` was reached.
         full_output, skip_hessian, retall, fargs
@@ -487,8 +489,7 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
         task = read_task(
             self._plain, method, accelerate, alpha, n_starts, rng, maxiter, tol, cov_type, cov_kwds
         )
-        progress = disp is None or check_flag("disp", disp)
-        mapper = partial(run_tasks, n_jobs=check_n_jobs(n_jobs), label="starts", progress=progress)
+        watched, n_jobs = disp is None or check_flag("disp", disp), check_n_jobs(n_jobs)
         if callback is not None and not callable(callback):
             raise InputError(f"callback must be a function of the parameters; got {callback!r}.")
         to_user = self._plain.coordinates.to_user
@@ -502,7 +503,8 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
         if isinstance(start_params, str):
             raise InputError(f"The first argument is start_params. Write method={start_params!r}.")
 
-        fit = fit_model(self._plain, task, plain_or_same(start_params), on_step, mapper)
+        with progress.shown("fit", watched):
+            fit = fit_model(self._plain, task, plain_or_same(start_params), on_step, n_jobs)
         record = fit.record
         warn_about(fit, warn_convergence)
         if disp:
@@ -540,7 +542,7 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
         """
         _, *fit_options = inspect.signature(read_task).parameters
         check_keywords("SGMLMoE.sweep()", options, ["criterion", "n_jobs", "disp", *fit_options])
-        progress = disp is None or check_flag("disp", disp)
+        watched = disp is None or check_flag("disp", disp)
         check_choice("criterion", criterion, CRITERIA)
         if not isinstance(n_experts, Iterable):
             raise InputError(
@@ -550,5 +552,5 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
         if not sizes:
             raise InputError("sweep() needs at least one number of experts, as in range(1, 7).")
         task = read_task(self._plain, **options)
-        choice = choose_by_sweep(self._plain, task, sizes, criterion, n_jobs, progress)
+        choice = choose_by_sweep(self._plain, task, sizes, criterion, n_jobs, watched)
         return selection_of(choice, self)

@@ -1,14 +1,16 @@
 """From settings to an estimate: search, lift the ridge, run the chosen method, tidy up."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from moestat._fitting.explore import is_same
 from moestat._fitting.outcome import Estimate, StartRecord
-from moestat._fitting.search import Found, Mapper, one_expert_start, search, search_near
+from moestat._fitting.search import Found, one_expert_start, search, single_run
 from moestat._fitting.settings import DEFAULT_TOL, Settings
-from moestat._fitting.starts import make_start
+from moestat._fitting.starts import kmeans_start
 from moestat._fitting.subsample import Candidate
 from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import tally
@@ -19,13 +21,17 @@ from moestat._optimize.generic import generic
 from moestat._optimize.mm import plain_mm
 from moestat._optimize.objective import Callback, Objective, Run
 from moestat._optimize.penalty import Penalty
+from moestat._optimize.race import Start
 from moestat._optimize.stationary import find_escape, has_run_away
+from moestat._utils import progress
 from moestat._utils.typing import Array
 
 # An unpenalised run that has not converged in this many steps is taken to be running away.
 _LIFT_STEPS = 400
 # A rival must gain more than rounding error to displace the winner.
 _TIE = 1e-6
+# The most that a rough run may still have to gain.
+_ROUGHNESS = 0.5
 
 
 def _climb(
@@ -67,20 +73,26 @@ def _climb(
 
 def _finish(sample: Sample, found: Candidate, settings: Settings, callback: Callback) -> Estimate:
     """Take a maximum under the search's penalty to the one that was asked for."""
-    run, guess = found
+    run, guess, reached = found
     climb = partial(_climb, sample, run.params, settings, callback=callback, earlier=run)
-    return settings.rule.apply(partial(climb, guess=guess))
+    return replace(settings.rule.apply(partial(climb, guess=guess)), n_reached=reached)
 
 
 def _finish_best(sample: Sample, found: Found, settings: Settings, callback: Callback) -> Estimate:
     """Finish the winner, and the rivals that might overtake it under the fit's penalty."""
     first, *rivals = found.finalists
     best = _finish(sample, first, settings, callback)
-    lowest = first.run.value - settings.rule.margin(best)
+    lowest = first.run.value - settings.rule.margin(best) - _ROUGHNESS
     for rival in (each for each in rivals if each.run.value >= lowest):
         other = _finish(sample, rival, settings, callback)
-        if other.penalty == best.penalty and other.run.value > best.run.value + _TIE:
+        if other.penalty != best.penalty:
+            continue
+        reached = min(best.n_reached + other.n_reached, len(found.starts))
+        same = is_same(best.run.value, other.run.value)
+        if other.run.value > best.run.value + _TIE:
             best = other
+        if same:
+            best = replace(best, n_reached=reached)
     return replace(best, starts=found.starts, shakes=found.shakes)
 
 
@@ -160,23 +172,25 @@ def estimate(
     settings: Settings,
     rng: np.random.Generator,
     callback: Callback = None,
-    mapper: Mapper = map,
-    near: Params | None = None,
+    n_jobs: int | None = 1,
+    seeds: Sequence[Start] = (),
 ) -> Estimate:
-    """Fit from the data alone, or by searching around the point ``near``."""
+    """Fit from the data. The search tries the ``seeds`` first."""
     if n_experts == 1:
         start, guess = one_expert_start(sample, settings.steps if settings.is_default_method else 0)
         return estimate_from(sample, start, settings, callback, "zero", guess)
-    if settings.n_starts == 1 and near is None and not settings.is_default_method:
-        start = make_start(sample, n_experts, "kmeans", rng)
+    single = settings.n_starts == 1 and not seeds
+    if single and not settings.is_default_method:
+        start = kmeans_start(sample, n_experts, rng)
         return by_share(sample, estimate_from(sample, start, settings, callback, "kmeans"))
 
     fast = settings.by_default_method()
     objective = Objective(sample, n_experts, settings.rule.for_search)
-    if near is None:
-        found = search(objective, settings.n_starts, fast.steps, rng, mapper)
-    else:
-        found = search_near(objective, near.theta, fast.steps, rng)
+    with progress.stage("searching"):
+        if single:
+            found = single_run(objective, fast.steps, rng)
+        else:
+            found = search(objective, settings.n_starts, fast.steps, rng, n_jobs, seeds)
     if settings.is_default_method:
         return by_share(sample, _finish_best(sample, found, settings, callback))
     guide = _finish_best(sample, found, fast, None)

@@ -12,7 +12,6 @@ from moestat._design.model import Model
 from moestat._design.spec import Spec
 from moestat._fitting.estimate import estimate_from
 from moestat._fitting.record import FitRecord, FitTask
-from moestat._fitting.search import Mapper
 from moestat._likelihood import criteria
 from moestat._optimize.objective import Callback
 from moestat._utils.errors import InputError
@@ -91,10 +90,12 @@ class Fit:
         return Fit(self.model.resized(record.params.n_experts), record, self.clusters)
 
 
-def fit_model(model: Model, task: FitTask, start: Any, callback: Callback, mapper: Mapper) -> Fit:
+def fit_model(
+    model: Model, task: FitTask, start: Any, callback: Callback, n_jobs: int | None
+) -> Fit:
     """Search from the data or, given the user's ``start``, make one run from there."""
     if start is None:
-        return Fit(model, task(model.n_experts, callback, mapper), task.clusters)
+        return Fit(model, task(model.n_experts, callback, n_jobs), task.clusters)
     start = model.read_params(start, "start_params")
     if not np.abs(start.theta).max() < 1e100:
         raise InputError("start_params is too large to compute with. Start nearer zero.")

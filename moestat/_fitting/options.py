@@ -8,7 +8,7 @@ from moestat._design.model import Model
 from moestat._design.spec import Spec
 from moestat._fitting.covariance import COV_TYPES
 from moestat._fitting.record import FitTask
-from moestat._fitting.settings import DEFAULT_STARTS, DEFAULT_TOL, Settings
+from moestat._fitting.settings import DEFAULT_TOL, Settings
 from moestat._optimize.generic import METHODS
 from moestat._utils.arguments import check_choice, check_count, check_flag, check_number, check_rng
 from moestat._utils.errors import InputError
@@ -26,7 +26,7 @@ def _read_settings(
         method=method,
         accelerate=bool(accelerate),
         alpha=alpha if automatic else check_number("alpha", alpha, "'auto' or "),
-        n_starts=DEFAULT_STARTS if n_starts is None else check_count("n_starts", n_starts),
+        n_starts=None if n_starts is None else check_count("n_starts", n_starts),
         maxiter=None if maxiter is None else check_count("maxiter", maxiter, 0),
         tol=DEFAULT_TOL if tol is None else check_number("tol", tol),
         reference=spec.reference,

@@ -7,6 +7,9 @@ from moestat._optimize.objective import Run
 from moestat._optimize.penalty import Penalty
 from moestat._optimize.stationary import Escape
 
+# A maximum counts as replicated once this many independent searches have ended at it.
+REPLICATED = 3
+
 
 class StartRecord(NamedTuple):
     kind: str
@@ -23,6 +26,7 @@ class Estimate:
     escape: Escape | None = None
     starts: list[StartRecord] = field(default_factory=list)
     shakes: int = 0
+    n_reached: int = 1
 
     @property
     def fell_back(self) -> bool:

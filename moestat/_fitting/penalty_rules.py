@@ -50,7 +50,7 @@ class Given(PenaltyRule):
         return climb(self.ridge, False)
 
     def margin(self, best: Estimate) -> float:
-        return -np.inf if self.ridge == self.for_search else np.inf
+        return 0.0 if self.ridge == self.for_search else np.inf
 
 
 class Automatic(PenaltyRule):
@@ -70,7 +70,7 @@ class Automatic(PenaltyRule):
         return replace(climb(WEAK_RIDGE, False), escape=plain.escape)
 
     def margin(self, best: Estimate) -> float:
-        return -np.inf if best.penalty else self._MARGIN
+        return 0.0 if best.penalty else self._MARGIN
 
 
 def rule_for(alpha: float | str) -> PenaltyRule:

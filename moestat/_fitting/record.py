@@ -10,7 +10,6 @@ from moestat._fitting.covariance import Covariance, covariance
 from moestat._fitting.diagnose import Diagnosis, diagnose
 from moestat._fitting.estimate import estimate
 from moestat._fitting.outcome import Estimate, StartRecord
-from moestat._fitting.search import Mapper
 from moestat._fitting.settings import Settings
 from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import Tally, tally
@@ -37,12 +36,19 @@ class FitRecord:
     gain: float
     starts: tuple[StartRecord, ...]
     shakes: int
+    n_reached: int | None  # None for a fit that was saved without the count
     tally: Tally
     diagnosis: Diagnosis
     cov_type: str
     n_clusters: int | None
     covariance: Covariance
     withheld: str | None
+
+    @property
+    def was_searched(self) -> bool:
+        """Is this a mixture's maximum from the data, with a count of how often it was reached?"""
+        from_data = bool(self.starts) and self.starts[0].kind != "given"
+        return from_data and self.params.n_experts > 1 and self.n_reached is not None
 
     @property
     def alpha(self) -> float:
@@ -67,11 +73,11 @@ class FitTask:
     rng: np.random.Generator
 
     def __call__(
-        self, n_experts: int, callback: Callback = None, mapper: Mapper = map
+        self, n_experts: int, callback: Callback = None, n_jobs: int | None = 1
     ) -> FitRecord:
         # A copy, so that each number of experts gets the stream that its own fit() would.
         rng = copy.deepcopy(self.rng)
-        return self.record(estimate(self.sample, n_experts, self.settings, rng, callback, mapper))
+        return self.record(estimate(self.sample, n_experts, self.settings, rng, callback, n_jobs))
 
     def record(self, found: Estimate, merged: bool = False) -> FitRecord:
         """Diagnose an estimate and find its errors. A ``merged`` one was never maximised."""
@@ -114,6 +120,7 @@ class FitTask:
             gain=float(gain),
             starts=tuple(found.starts),
             shakes=found.shakes,
+            n_reached=found.n_reached,
             tally=counts,
             diagnosis=diagnosis,
             cov_type=self.cov_type,

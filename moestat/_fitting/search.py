@@ -1,37 +1,46 @@
-"""The search for the highest of many local maxima.
+"""The search for the highest of many local maxima, with an effort that follows the problem.
 
-Varied starts make a short run and the best few are finished. The winner is then shaken
-again and again, which finds better maxima far more cheaply than fresh starts do. On
-large data all this happens on a subsample, the short runs on a smaller one still, and only
-the finalists see every row.
+A few lines of starts come first. If they agree on a maximum with no rival near it, that is
+the answer. Otherwise whole searches are made, each independent of the others, until enough of
+them end at the best maximum. Once the budget rules that out, its rest goes to shaking the best
+maxima of them all. The budget counts work, not seconds, so that results repeat.
+On large data all this happens on a subsample.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Generator, Iterable, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
-from moestat._fitting.outcome import StartRecord
-from moestat._fitting.starts import KINDS, make_start, shake
+from moestat._fitting.explore import LANES, Effort, Terrain, Trail, distinct, explore, is_same
+from moestat._fitting.outcome import REPLICATED, StartRecord
+from moestat._fitting.starts import kmeans_start
 from moestat._fitting.subsample import TO_START, Candidate, Subsample
 from moestat._likelihood.layout import Params
 from moestat._likelihood.sample import Sample
-from moestat._optimize.accelerated import COLD_STEPS, ROUGH_TOL, approach
+from moestat._optimize.accelerated import COLD_STEPS, approach
 from moestat._optimize.objective import Objective, Run
 from moestat._optimize.penalty import NO_PENALTY
+from moestat._optimize.race import Finish, Start
+from moestat._utils import progress
+from moestat._utils.parallel import results_in_order
 from moestat._utils.typing import Array
 
-Mapper: TypeAlias = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
-
-SHORT_RUN = 2 * COLD_STEPS  # steps after which starts can be ranked
+SHORT_RUN = 2 * COLD_STEPS  # steps that bring a good start close to its maximum
 LONG_RUN = 300  # steps allowed to a finalist
+
+# Work is counted in logits, of which a core does about 400 million a second.
+_SURVEY = Effort(runs=64, work=4e8, survey=True)
+_SEARCH = Effort(runs=128, work=6e8, founders=16)
+_BUDGET, _MOST_SEARCHES = 2.4e9, 6
+# With less work in a pass, threads would only wait for each other.
+_WORTH_THREADS = 60_000
+
 _FINALISTS = 3
-# Steps allowed to all shakes together: fewer for large models, whose steps cost more.
-_SHAKE_STEPS, _LARGE_MODEL = 1200, 120
-_SAME = 0.05  # objectives this close count as one maximum
-# A maximum this far behind on a subsample does not win on all rows.
+# A maximum this far behind in the search wins neither on all rows nor without the ridge.
 _OUT_OF_REACH = 10
 
 
@@ -44,19 +53,22 @@ class Found:
     shakes: int = 0
 
 
+class _Searched(NamedTuple):
+    """One independent search: its distinct maxima, best first, and what it took."""
+
+    leaders: list[Finish]
+    passes: int
+    shakes: int = 0
+
+    @classmethod
+    def of(cls, trail: Trail) -> "_Searched":
+        return cls(trail.leaders[:_FINALISTS], trail.passes, trail.shakes)
+
+
 def resume(objective: Objective, run: Run, steps: int) -> Run:
     if run.converged or steps <= 0:
         return run
     return approach(objective, run.theta, steps, warm=True).after(run)
-
-
-def distinct(runs: Iterable[Run], count: int, same: float = _SAME) -> list[Run]:
-    """The best ``count`` runs that ended at different heights."""
-    kept: list[Run] = []
-    for run in sorted(runs, key=lambda run: -run.value):
-        if not kept or kept[-1].value - run.value > same:
-            kept.append(run)
-    return kept[:count]
 
 
 def one_expert_start(sample: Sample, maxiter: int) -> tuple[Params, Array | None]:
@@ -69,115 +81,146 @@ def one_expert_start(sample: Sample, maxiter: int) -> tuple[Params, Array | None
     return params, some.guess(params)
 
 
-def _short_run(
-    objective: Objective, steps: int, entry: tuple[str, np.random.Generator]
-) -> Run | str:
-    try:
-        start = make_start(objective.sample, objective.layout.n_experts, *entry)
-        return approach(objective, start.theta, steps)
-    except (FloatingPointError, np.linalg.LinAlgError) as error:
-        return f"failed: {error}"
+def as_run(objective: Objective, finish: Finish) -> Run:
+    """Where a rough run ended, with its exact value."""
+    return Run(objective.params(finish.theta), [objective.at(finish.theta).value], False)
 
 
-def _shaken(
-    objective: Objective, runs: list[Run], maxiter: int, rng: np.random.Generator
-) -> tuple[list[Run], int]:
-    """Shake the best run until a whole round of shakes gains little."""
-    runs, steps, turn, misses = list(runs), 0, 0, 0
-    best = runs[0]
-    patience = 2 * objective.layout.n_experts + 2
-    allowed = _SHAKE_STEPS * min(1, _LARGE_MODEL / objective.layout.size)
-    while misses < patience and steps < allowed:
-        start = shake(objective.sample, best.params, turn, rng)
-        run = approach(objective, start.theta, min(SHORT_RUN, maxiter))
-        # A run goes on only while it could still catch up at its recent pace.
-        while not run.converged and run.iterations < min(maxiter, LONG_RUN):
-            recent = run.value - run.history[max(run.iterations - COLD_STEPS // 2, 0)]
-            if run.value + min(3 * recent, 20) + 1 < best.value:
+def _reached(searches: Iterable[_Searched], finish: Finish) -> int:
+    return sum(any(is_same(finish.value, each.value) for each in s.leaders) for s in searches)
+
+
+def _leaders(searches: Iterable[_Searched]) -> list[Finish]:
+    leaders = distinct([each for searched in searches for each in searched.leaders])
+    return [each for each in leaders[:_FINALISTS] if each.value > leaders[0].value - _OUT_OF_REACH]
+
+
+def _one_search(terrain: Terrain, task: tuple[np.random.Generator, Sequence[Start]]) -> _Searched:
+    return _Searched.of(explore(terrain, _SEARCH, *task))
+
+
+def _searches(
+    terrain: Terrain,
+    count: int,
+    seeds: Sequence[Start],
+    rng: np.random.Generator,
+    n_jobs: int | None,
+    may_stop: bool = False,
+) -> Generator[_Searched, None, None]:
+    """Only the first search sees the seeds."""
+    tasks = [(stream, () if i else seeds) for i, stream in enumerate(rng.spawn(count))]
+    threaded = terrain.pass_work > _WORTH_THREADS
+    return results_in_order(partial(_one_search, terrain), tasks, n_jobs, threaded, may_stop)
+
+
+def _as_seeds(finishes: Iterable[Finish]) -> list[Start]:
+    return [Start(each.start.kind, each.theta) for each in finishes]
+
+
+def _until_agreed(
+    terrain: Terrain,
+    budget: float,
+    seeds: Sequence[Start],
+    rng: np.random.Generator,
+    n_jobs: int | None,
+) -> list[_Searched]:
+    done: list[_Searched] = []
+    with closing(_searches(terrain, _MOST_SEARCHES, seeds, rng, n_jobs, True)) as searches:
+        for searched in searches:
+            done.append(searched)
+            works = [each.passes * terrain.pass_work for each in done]
+            left, usual = budget - sum(works), sum(works) / len(works)
+            lacking = REPLICATED - sum(_reached(done, best) for best in _leaders(done)[:1])
+            if lacking <= 0:
+                return done
+            if lacking > min(round(left / usual), _MOST_SEARCHES - len(done)):
                 break
-            run = resume(objective, run, min(SHORT_RUN, maxiter - run.iterations))
-        turn, steps = turn + 1, steps + run.iterations + 1
-        misses = 0 if run.value > best.value + 2 else misses + 1
-        if run.converged or run.value > best.value:
-            runs.append(run)
-        if run.value > best.value + _SAME:
-            best = run
-    return distinct(runs, _FINALISTS), turn
+    if left > usual / 2:
+        leaders = distinct([each for searched in done for each in searched.leaders])
+        effort = Effort(_SEARCH.runs, left, founders=0)
+        deeper = _Searched.of(explore(terrain, effort, rng, _as_seeds(leaders[:LANES])))
+        # This search replicates nothing that it was given, so only a new maximum counts.
+        for best in deeper.leaders[:1]:
+            if best.value > leaders[0].value and not _reached(done, best):
+                done.append(deeper._replace(leaders=[best]))
+    return done
 
 
-def _best_first(finalists: Iterable[Candidate]) -> list[Candidate]:
-    return sorted(finalists, key=lambda finalist: -finalist.run.value)
+def _records(objective: Objective, searches: Sequence[_Searched]) -> list[StartRecord]:
+    records, best = [], _leaders(searches)[0]
+    for leaders, passes, _ in searches:
+        if not leaders:
+            records.append(StartRecord("random", np.nan, passes, "failed: no run stayed finite"))
+            continue
+        own = leaders[0]
+        status = "best" if own is best else "finished" if own.converged else "outpaced"
+        records.append(StartRecord(own.start.kind, objective.at(own.theta).value, passes, status))
+    return records
 
 
-def _carried(some: Subsample, runs: list[Run], maxiter: int) -> list[Candidate]:
-    if not some.is_whole:
-        runs = [run for run in runs if run.value > runs[0].value - _OUT_OF_REACH]
-    return _best_first(some.carry(run, min(maxiter, LONG_RUN)) for run in runs)
-
-
-def _final(some: Subsample, runs: list[Run], maxiter: int) -> list[Candidate]:
-    """As `_carried`, but of the finalists that are slow on all rows only the best goes on.
+def _on_all_rows(some: Subsample, candidates: list[Candidate], maxiter: int) -> list[Candidate]:
+    """Of the finalists that are slow on all rows, only the best goes on.
 
     A maximum that the data pin down carries over in a few steps. Spare experts take
     hundreds, to fit new noise, and their subsample's information is then no guide.
     """
     if some.is_whole:
-        return _carried(some, runs, maxiter)
-    tried = _carried(some, runs, min(maxiter, COLD_STEPS))
+        return candidates
+    steps = min(maxiter, COLD_STEPS)
+    tried = [some.carry(each.run, steps)._replace(reached=each.reached) for each in candidates]
+    tried.sort(key=lambda each: -each.run.value)
     finalists = [each for each in tried if each.run.converged]
-    slow = next((run for run, _ in tried if not run.converged), None)
+    slow = next((each for each in tried if not each.run.converged), None)
     if slow is not None:
-        finalists.append(
-            Candidate(resume(some.whole, slow, min(maxiter, LONG_RUN) - slow.iterations))
-        )
-    return _best_first(finalists)
+        run = resume(some.whole, slow.run, min(maxiter, LONG_RUN) - slow.run.iterations)
+        finalists.append(Candidate(run, None, slow.reached))
+    return sorted(finalists, key=lambda each: -each.run.value)
+
+
+def _found(some: Subsample, searches: list[_Searched], shakes: int, maxiter: int) -> Found:
+    leaders = _leaders(searches)
+    if not leaders:
+        raise FloatingPointError("every start failed: no run stayed finite")
+    candidates = [
+        Candidate(as_run(some.part, each), None, _reached(searches, each)) for each in leaders
+    ]
+    with progress.stage("on all rows"):
+        finalists = _on_all_rows(some, candidates, maxiter)
+    return Found(finalists, _records(some.part, searches), shakes + sum(s.shakes for s in searches))
+
+
+def single_run(objective: Objective, maxiter: int, rng: np.random.Generator) -> Found:
+    """One exact run from a k-means start."""
+    some = Subsample(objective, rng)
+    start = kmeans_start(some.sample, objective.layout.n_experts, rng.spawn(1)[0])
+    run = approach(some.part, start.theta, min(maxiter, SHORT_RUN))
+    run = resume(some.part, run, min(maxiter, LONG_RUN) - run.iterations)
+    record = StartRecord("kmeans", run.value, run.iterations, "best")
+    return Found(_on_all_rows(some, [Candidate(run)], maxiter), [record])
 
 
 def search(
     objective: Objective,
-    n_starts: int,
+    count: int | None,
     maxiter: int,
     rng: np.random.Generator,
-    mapper: Mapper = map,
+    n_jobs: int | None = 1,
+    seeds: Sequence[Start] = (),
 ) -> Found:
-    """Search from ``n_starts`` starts. One start means one run, with no shakes."""
+    """Make ``count`` independent searches, or with None as many as the problem needs."""
     some = Subsample(objective, rng)
-    fewer = Subsample(some.part, rng, TO_START) if n_starts > 1 else some
-    kinds = [KINDS[i % len(KINDS)] for i in range(n_starts)]
-    entries = list(zip(kinds, rng.spawn(n_starts), strict=True))
-    outcomes = list(mapper(partial(_short_run, fewer.part, min(SHORT_RUN, maxiter)), entries))
-    runs = {i: run for i, run in enumerate(outcomes) if isinstance(run, Run)}
-    if not runs:
-        raise FloatingPointError(f"every start {outcomes[0]}")
-    leaders = sorted(runs, key=lambda i: -runs[i].value)[: max(_FINALISTS, n_starts // 4)]
-    for i in leaders:
-        runs[i] = resume(fewer.part, runs[i], min(maxiter, LONG_RUN) - runs[i].iterations)
-    winner = max(runs, key=lambda i: runs[i].value)
+    if count is not None:
+        searches = list(_searches(Terrain(some.part, maxiter), count, seeds, rng, n_jobs))
+        return _found(some, searches, 0, maxiter)
 
-    records = [StartRecord(kinds[i], np.nan, 0, str(each)) for i, each in enumerate(outcomes)]
-    for i, run in runs.items():
-        finished = i in leaders or run.converged
-        status = "best" if i == winner else "finished" if finished else "outpaced"
-        records[i] = StartRecord(kinds[i], run.value, run.iterations, status)
-
-    # Maxima that all but tie on a small subsample can lie far apart on all rows.
-    finalists, shakes = distinct((runs[i] for i in leaders), _FINALISTS, 2 * ROUGH_TOL), 0
-    if n_starts > 1:
-        finalists = [run for run, _ in _carried(fewer, finalists, maxiter)]
-        finalists, shakes = _shaken(some.part, finalists, maxiter, rng)
-    return Found(_final(some, finalists, maxiter), records, shakes)
-
-
-def search_near(
-    objective: Objective, theta: Array, maxiter: int, rng: np.random.Generator
-) -> Found:
-    """Search from one good point, by shakes alone. It ends no lower than that point."""
-    some, steps = Subsample(objective, rng), min(maxiter, LONG_RUN)
-    own = approach(objective, theta, steps, warm=True)
-    first = own if some.is_whole else approach(some.part, own.theta, LONG_RUN, warm=True)
-    runs, shakes = _shaken(some.part, [first], maxiter, rng)
-    others = [run for run in runs if abs(run.value - first.value) > _SAME]
-    if not some.is_whole:
-        others = [run for run in others if run.value > first.value]
-    finalists = _best_first([Candidate(own), *(some.carry(run, steps) for run in others)])
-    return Found(finalists, [StartRecord("merged", own.value, own.iterations, "best")], shakes)
+    fewer = Subsample(objective, rng, TO_START)
+    terrain = Terrain(fewer.part, maxiter)
+    trail = explore(terrain, _SURVEY, rng, seeds)
+    if trail.is_clear:
+        lines = [_Searched(distinct([line]), line.passes) for line in trail.lines]
+        return _found(fewer, lines, trail.shakes, maxiter)
+    budget = _BUDGET - trail.passes * terrain.pass_work
+    if not fewer.is_whole:
+        terrain = Terrain(some.part, maxiter)
+    seeds = [*seeds, *_as_seeds(trail.leaders[:_FINALISTS])]
+    return _found(some, _until_agreed(terrain, budget, seeds, rng, n_jobs), trail.shakes, maxiter)

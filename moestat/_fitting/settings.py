@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 from moestat._fitting.penalty_rules import PenaltyRule, rule_for
 
-DEFAULT_STARTS = 8
 DEFAULT_TOL = 1e-8
 
 
@@ -15,7 +14,7 @@ class Settings:
     method: str = "mm"
     accelerate: bool = True
     alpha: float | str = "auto"
-    n_starts: int = DEFAULT_STARTS
+    n_starts: int | None = None
     maxiter: int | None = None
     tol: float = DEFAULT_TOL
     reference: int = 0

@@ -4,14 +4,24 @@ Random directions are rows of the whitened design, so that no start depends on a
 covariate's origin, units or sign.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from moestat._likelihood.experts import random_rows
 from moestat._likelihood.layout import Params
-from moestat._likelihood.sample import Sample
+from moestat._likelihood.products import weigh
+from moestat._likelihood.sample import Block, Sample
+from moestat._optimize.accelerated import approach
+from moestat._optimize.objective import Objective
+from moestat._optimize.race import Start
 from moestat._utils.typing import Array
 
-KINDS = ("kmeans", "random", "regions", "random")
+# On real data each kind finds maxima that the others seldom do.
+_FRESH = ("regions", "random", "scaled", "sharp", "regions", "classes", "wild", "scaled")
+_SHAKES = ("soften", "forget", "replace", "move", "blend")
+_LIVELY = ("classes", "scaled", "wild", "random")
+_POOLED_STEPS = 6  # of Newton's method: a start needs the signs and sizes alone
 
 
 def _kmeans_gate(sample: Sample, n_experts: int, rng: np.random.Generator) -> Array:
@@ -29,39 +39,89 @@ def _kmeans_gate(sample: Sample, n_experts: int, rng: np.random.Generator) -> Ar
     return centres @ root.T
 
 
-def make_start(sample: Sample, n_experts: int, kind: str, rng: np.random.Generator) -> Params:
-    """A start of one of the `KINDS`.
-
-    ``"kmeans"`` and ``"regions"`` divide the covariates between nearly equal experts, by
-    clustering or at random. ``"random"`` has unequal experts and a nearly flat gate.
-    """
-    pack, experts = sample.layout(n_experts).pack, sample.expert.noise(sample.x, n_experts, rng)
-    if kind == "kmeans":
-        return pack(2 * _kmeans_gate(sample, n_experts, rng), 0.1 * experts)
-    gate = random_rows(sample.z, (n_experts,), rng)
-    if kind == "regions":
-        gate[:, 0] = 0
-        return pack(2 * gate, 0.1 * experts)
-    return pack(0.1 * gate, experts)
+def kmeans_start(sample: Sample, n_experts: int, rng: np.random.Generator) -> Params:
+    """Nearly equal experts, with the covariates divided between them by clustering."""
+    experts = 0.1 * sample.expert.noise(sample.x, n_experts, rng)
+    return sample.layout(n_experts).pack(2 * _kmeans_gate(sample, n_experts, rng), experts)
 
 
-def shake(sample: Sample, params: Params, turn: int, rng: np.random.Generator) -> Params:
-    """A start that keeps part of a local maximum.
+class Starts:
+    """The starts of a search for the maximum of one objective."""
 
-    Sharp gates and experts lock each other in place, so both are softened. Even turns
-    then forget the experts and keep the gate's regions; odd turns move one expert, each
-    in rotation, to a new region.
-    """
-    gate, experts = params.unpack()
-    gate = 0.25 * (gate - gate.mean(axis=0))
-    experts *= 0.25 * (turn % 2)
-    if turn % 2:
-        k = -1 - (turn // 2) % len(gate)
-        gate[k], experts[k] = 2 * random_rows(sample.z, (), rng), 0
-    return params.layout.pack(
-        gate + 0.3 * random_rows(sample.z, gate.shape[:1], rng),
-        experts + 0.3 * sample.expert.noise(sample.x, len(experts), rng),
-    )
+    def __init__(self, objective: Objective) -> None:
+        self._sample, self._layout = objective.sample, objective.layout
+        single = objective.resized(1)
+        run = approach(single, np.zeros(single.layout.size), _POOLED_STEPS, warm=True)
+        self._pooled = run.params.split()[1]
+
+    def _noise(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        sample, count = self._sample, self._layout.n_experts
+        return random_rows(sample.z, (count,), rng), sample.expert.noise(sample.x, count, rng)
+
+    @cached_property
+    def _leanings(self) -> Array:
+        """For each class, the coefficients that best add 1 to its logit in every row."""
+        sample, expert = self._sample, self._sample.expert
+        lifts = np.eye(sample.n_classes)[:, :, None]
+
+        def block_total(block: Block) -> Array:
+            offered = np.ones_like(block.onehot) if block.available is None else block.available
+            pulls = lifts * offered
+            pulls -= offered * (pulls.sum(axis=1, keepdims=True) / offered.sum(axis=0))
+            return expert.scores(weigh(pulls[:, 1:], block.weights) / 2, block.x)
+
+        bound = expert.bound(sample.expert_grams, None)[0]
+        return np.linalg.lstsq(bound, sample.total(block_total, lifts.size).T, rcond=None)[0].T
+
+    def _drawn(self, kind: str, rng: np.random.Generator) -> tuple[Array, Array]:
+        (gate, noise), pooled = self._noise(rng), self._pooled
+        if kind == "regions":
+            gate[:, 0] = 0
+            return 2 * gate, 0.1 * noise
+        if kind == "sharp":
+            return 6 * gate, 0.5 * pooled + 0.1 * noise
+        if kind == "random":
+            return 0.1 * gate, noise
+        if kind == "wild":
+            return 0.1 * gate, pooled + 3 * noise
+        if kind == "scaled":
+            return 0.1 * gate, rng.lognormal(0, 1.2, (len(gate), 1)) * pooled + 0.7 * noise
+        leanings = rng.normal(0, 3, (len(gate), len(self._leanings))) @ self._leanings
+        return 0.1 * gate, 0.5 * pooled + leanings + 0.1 * noise
+
+    def fresh(self, turn: int, rng: np.random.Generator) -> Start:
+        """A start that owes nothing to earlier runs.
+
+        ``regions`` and ``sharp`` divide the covariates between nearly equal experts. The
+        others have a nearly flat gate, and experts that differ at ``random``, by much
+        (``wild``), in the size of their coefficients (``scaled``), or in the ``classes``
+        that they lean to.
+        """
+        kind = _FRESH[turn % len(_FRESH)]
+        return Start(kind, self._layout.pack(*self._drawn(kind, rng)).theta)
+
+    def shaken(self, theta: Array, turn: int, rng: np.random.Generator) -> Start:
+        """A start that keeps part of a local maximum.
+
+        A sharp gate locks the experts in place, so every shake softens it. Then it may
+        ``replace`` one expert by a fresh one, or ``blend`` them all with fresh ones. Or it
+        may ``soften`` the experts too, ``forget`` them, or ``move`` one to a new region.
+        """
+        kind, (gate, experts) = _SHAKES[turn % len(_SHAKES)], Params(self._layout, theta).unpack()
+        gate, k = 0.25 * (gate - gate.mean(axis=0)), rng.integers(len(gate))
+        if kind in ("replace", "blend"):
+            new_gate, new = self._drawn(_LIVELY[rng.integers(len(_LIVELY))], rng)
+            if kind == "replace":
+                gate[k], experts[k] = 0, new[k]
+            else:
+                gate, experts = new_gate, (experts + new) / 2
+        else:
+            experts *= 0 if kind == "forget" else 0.25
+            if kind == "move":
+                gate[k], experts[k] = 2 * random_rows(self._sample.z, (), rng), 0
+            size, noise = 0.5 if kind == "soften" else 0.3, self._noise(rng)
+            gate, experts = gate + size * noise[0], experts + size * noise[1]
+        return Start(kind, self._layout.pack(gate, experts).theta)
 
 
 def split(sample: Sample, params: Params, k: int, rng: np.random.Generator) -> Params:

@@ -24,10 +24,11 @@ TO_COMPARE, TO_START = Size(10_000, 100), Size(3000, 75)
 
 
 class Candidate(NamedTuple):
-    """A run on all rows, and a guess at the unpenalised information there."""
+    """A run, a guess at the unpenalised information there, and how many searches found it."""
 
     run: Run
     guess: Array | None = None
+    reached: int = 1
 
 
 class Subsample:

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from moestat._fitting.estimate import estimate_from
-from moestat._fitting.search import LONG_RUN, search
+from moestat._fitting.explore import LANES, Effort, Terrain, explore
+from moestat._fitting.search import LONG_RUN
 from moestat._fitting.settings import Settings
 from moestat._fitting.starts import split
 from moestat._likelihood.layout import Params
@@ -18,10 +19,13 @@ from moestat._measure.atoms import squared_distances
 from moestat._optimize.accelerated import approach
 from moestat._optimize.objective import Objective
 from moestat._optimize.penalty import Penalty
+from moestat._optimize.race import Start
 from moestat._simulation.responses import parametric
 from moestat._utils.typing import Array
 
 _NUMERICAL = (FloatingPointError, np.linalg.LinAlgError)
+# The likelihood ratio makes one short search, as it must be repeated on every draw.
+_RUNS_PER_START = 3
 
 Sampler: TypeAlias = Callable[[np.random.Generator], Sample]
 
@@ -80,14 +84,16 @@ def likelihood_ratio(
     does under the null. The test stays valid, as the data and every draw get this same
     procedure.
     """
-    count = params.n_experts
+    count, founders = params.n_experts, settings.n_starts or LANES
+    effort = Effort(_RUNS_PER_START * founders, np.inf, founders)
     fits: list[float] = []
     for objective in (Objective(sample, k, settings.rule.for_search) for k in (count, count + 1)):
         starts = [params] if not fits else [split(sample, params, k, rng) for k in range(count)]
-        runs = [approach(objective, start.theta, LONG_RUN) for start in starts]
         if objective.layout.n_experts > 1:
-            runs.append(search(objective, settings.n_starts, LONG_RUN, rng).finalists[0].run)
-        params = max(runs, key=lambda run: run.value).params
+            seeds = [Start("given", start.theta) for start in starts]
+            best = explore(Terrain(objective, LONG_RUN), effort, rng, seeds).leaders[:1]
+            starts = [objective.params(each.theta) for each in best] or starts
+        params = approach(objective, starts[0].theta, LONG_RUN, warm=True).params
         fits.append(loglike(sample, params))
     return max(2 * (fits[1] - fits[0]), 0.0)
 

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from moestat._utils.threads import map_chunks
+from moestat._utils.threads import map_ahead
 from moestat._utils.typing import Array
 
 T = TypeVar("T")
@@ -47,4 +47,4 @@ def threaded_total(function: Callable[[T], Array], blocks: Sequence[T]) -> Array
     """The sum over blocks, added in an order that does not depend on the threads."""
     step = min(_BLOCKS_PER_CHUNK, -(-len(blocks) // 4))  # a chunk for each of four threads
     chunks = [blocks[i : i + step] for i in range(0, len(blocks), step)]
-    return add(map_chunks(lambda chunk: add(map(function, chunk)), chunks))
+    return add(map_ahead(lambda chunk: add(map(function, chunk)), chunks))

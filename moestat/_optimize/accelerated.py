@@ -17,6 +17,7 @@ from moestat._optimize.metric import Metric
 from moestat._optimize.mm import Surrogate
 from moestat._optimize.objective import Callback, Objective, Point, Run
 from moestat._optimize.stationary import saddle_level
+from moestat._utils import progress
 from moestat._utils.typing import Array
 
 # Steps from a cold start before second derivatives repay their cost.
@@ -131,6 +132,7 @@ class _Ascent:
         return information, self._use_information(information, _information_life(self._objective))
 
     def step(self, to: Point | None = None) -> None:
+        progress.tick()
         new = to or _step(self._surrogate, self.point, self._direction)
         self._metric.learn(self.point, new)
         self.point = new

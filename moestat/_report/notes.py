@@ -8,6 +8,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from moestat._design.choices import ChoiceSpec
 from moestat._design.spec import Spec
 from moestat._fitting.fit import Fit
+from moestat._fitting.outcome import REPLICATED
 from moestat._fitting.record import FitRecord, too_few_patterns
 from moestat._utils.arguments import listing
 from moestat._utils.errors import (
@@ -126,6 +127,22 @@ def _failures(fit: FitRecord) -> list[str]:
     )
 
 
+def _replication(fit: FitRecord) -> list[str]:
+    if not fit.was_searched or (fit.n_reached or 0) >= REPLICATED:
+        return []
+    made = len(fit.starts)
+    found = f"Only {fit.n_reached} of {made} independent searches reached this maximum"
+    if fit.settings.n_starts == 1:
+        found = "This is a single run"
+    elif made == 1:
+        found = "There was time for one search only"
+    return [
+        f"{found}, so a higher maximum may exist. Fit again with n_starts={max(10, 4 * made)}, "
+        f"and trust a maximum that is reached {REPLICATED} times or more. If none is, use "
+        "fewer experts or terms."
+    ]
+
+
 def warn_about(fitted: Fit, convergence: bool = True) -> None:
     """At most one warning about the model, and one each about convergence and starts."""
     fit = fitted.record
@@ -142,7 +159,7 @@ def warn_about(fitted: Fit, convergence: bool = True) -> None:
 
 def summary_notes(fitted: Fit, missing_errors: int) -> list[str]:
     spec, fit = fitted.spec, fitted.record
-    notes = _unconverged(fit) + _problems(fitted) + _failures(fit)
+    notes = _unconverged(fit) + _problems(fitted) + _failures(fit) + _replication(fit)
     if fit.converged and fit.gain > 0.01:
         left = f"about {fit.gain:.2g}" if np.isfinite(fit.gain) else "more"
         notes.append(

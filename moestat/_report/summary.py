@@ -47,6 +47,7 @@ def _facts(fit: Fit, title: str | None, yname: str | None) -> Facts:
     ]
     units = "cases" if choices else "rows"
     extras = [
+        ("Maximum reached:", f"{record.n_reached} of {len(record.starts)}", record.was_searched),
         ("Relative entropy:", f"{fit.relative_entropy:.3f}", fit.n_experts > 1),
         ("No. Groups:", str(spec.n_groups), spec.n_groups),
         ("No. Clusters:", str(record.n_clusters), record.n_clusters),

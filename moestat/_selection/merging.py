@@ -15,6 +15,7 @@ from moestat._likelihood.coordinates import from_atoms
 from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import Tally, loglike, tally
 from moestat._optimize.objective import Run
+from moestat._optimize.race import Start
 from moestat._selection.tree import Tree
 from moestat._utils.arguments import check_number
 
@@ -30,7 +31,9 @@ def merged_params(fit: Fit, k: int, standardize: bool) -> Params:
 def refitted(fit: Fit, near: Params, rng: np.random.Generator) -> Fit:
     """The maximum that a search finds around ``near``."""
     task = fit.task(rng)
-    found = estimate(task.sample, near.n_experts, task.settings, rng, near=near)
+    found = estimate(
+        task.sample, near.n_experts, task.settings, rng, seeds=[Start("merged", near.theta)]
+    )
     return fit.with_record(task.record(found))
 
 

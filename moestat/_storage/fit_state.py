@@ -28,6 +28,7 @@ def write_fit(fit: Fit) -> State:
         "penalty": {"alpha": record.alpha},
         "options": named(record.settings, _OPTIONS),
         "remaining_gain": record.gain,
+        "n_reached": record.n_reached,
         "starts": [named(start, _START) for start in record.starts],
         "diagnosis": named(record.diagnosis, _DIAGNOSIS),
     }
@@ -48,6 +49,7 @@ def read_fit(state: State, functions: Functions) -> Fit:
         penalty=Ridge(estimates["penalty"]["alpha"]),
         settings=Settings(reference=model.spec.reference, **options),
         gain=estimates["remaining_gain"],
+        n_reached=estimates.get("n_reached"),
         starts=tuple(StartRecord(**picked(start, _START)) for start in estimates["starts"]),
         tally=Tally(**picked(estimates, _TALLY)),
         diagnosis=Diagnosis(**picked(estimates["diagnosis"], _DIAGNOSIS)),

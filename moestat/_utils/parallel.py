@@ -3,20 +3,20 @@
 import numbers
 import pickle
 import sys
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from moestat._utils.errors import InputError
-from moestat._utils.threads import serial_blas
+from moestat._utils.progress import new_bar, shown, tick
+from moestat._utils.threads import map_ahead, serial_blas
 from moestat._utils.typing import Array
 
 T = TypeVar("T")
 R = TypeVar("R")
-
-_BAR_DELAY = 1.0  # seconds; quick work shows no bar
 
 
 def check_n_jobs(n_jobs: Any) -> int | None:
@@ -25,14 +25,6 @@ def check_n_jobs(n_jobs: Any) -> int | None:
             f"n_jobs must be None, a number of workers, or -1 for all cores; got {n_jobs!r}."
         )
     return None if n_jobs is None else int(n_jobs)
-
-
-def _someone_is_watching() -> bool:
-    """A terminal or a notebook, as opposed to a file or a pipe."""
-    ipython = sys.modules.get("IPython")
-    if ipython is not None and getattr(ipython.get_ipython(), "kernel", None) is not None:
-        return True
-    return bool(getattr(sys.stderr, "isatty", bool)())
 
 
 def _run(function: Callable[[T], R], task: T) -> R:
@@ -75,6 +67,34 @@ def stop_idle_workers() -> None:
         get_reusable_executor(reuse=True).shutdown(kill_workers=True)
 
 
+def results_in_order(
+    function: Callable[[T], R],
+    tasks: Sequence[T],
+    n_jobs: int | None,
+    threaded: bool = False,
+    may_stop: bool = False,
+) -> Generator[R, None, None]:
+    """``function`` of each task, in order. Tasks carry their own random streams.
+
+    ``n_jobs=None`` is one worker, unless a `joblib.parallel_config` says otherwise. One worker
+    may use threads. If the caller ``may_stop`` early, workers are given a round at a time.
+    """
+    if _is_serial(check_n_jobs(n_jobs)):
+        yield from (map_ahead if threaded else map)(partial(_run, function), tasks)
+        return
+    if not may_stop:
+        with closing(_in_workers(function, tasks, n_jobs)) as results:
+            for result in results:
+                tick()
+                yield result
+        return
+    from joblib import effective_n_jobs
+
+    size = effective_n_jobs(n_jobs)
+    for first in range(0, len(tasks), size):
+        yield from list(results_in_order(function, tasks[first : first + size], n_jobs))
+
+
 def run_tasks(
     function: Callable[[T], R],
     tasks: Sequence[T],
@@ -82,18 +102,15 @@ def run_tasks(
     label: str,
     progress: bool = True,
 ) -> list[R]:
-    """``function`` of each task, in order. Tasks carry their own random streams.
-
-    ``n_jobs=None`` is one worker, unless a `joblib.parallel_config` says otherwise.
-    """
-    if _is_serial(check_n_jobs(n_jobs)):
-        results = (_run(function, task) for task in tasks)
-    else:
-        results = _in_workers(function, tasks, n_jobs)
-    with closing(results):
-        shown: Iterable[R] = results
-        if progress and _someone_is_watching():
-            from tqdm.auto import tqdm
-
-            shown = tqdm(results, desc=label, total=len(tasks), delay=_BAR_DELAY, leave=False)
-        return list(shown)
+    """All of `results_in_order`, with a bar that counts them."""
+    done = []
+    with (
+        new_bar(progress, desc=label, total=len(tasks)) as bar,
+        shown(label, wanted=False),
+        closing(results_in_order(function, tasks, n_jobs)) as results,
+    ):
+        for result in results:
+            done.append(result)
+            if bar is not None:
+                bar.update()
+    return done

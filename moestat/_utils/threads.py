@@ -9,8 +9,11 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar
+
+from moestat._utils import progress
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -53,17 +56,23 @@ def serial_blas() -> Iterator[None]:
                 _Hold.limiter.restore_original_limits()
 
 
-def map_chunks(function: Callable[[T], R], chunks: Sequence[T]) -> Iterator[R]:
-    """Yield ``function(chunk)`` in order, on as many threads as BLAS was allowed."""
-    if len(chunks) == 1:
-        yield function(chunks[0])
+def map_ahead(function: Callable[[T], R], tasks: Sequence[T]) -> Iterator[R]:
+    """Yield ``function(task)`` in order, on as many threads as BLAS was allowed.
+
+    Tasks that are under way when the caller stops, or is interrupted, end at their next tick.
+    """
+    if len(tasks) == 1:
+        yield function(tasks[0])
         return
     with serial_blas():
         if _Hold.threads == 1:
-            yield from map(function, chunks)
+            yield from map(function, tasks)
             return
-        pool = ThreadPoolExecutor(_Hold.threads)
+        stop, pool = threading.Event(), ThreadPoolExecutor(_Hold.threads)
+        with progress.until(stop):
+            context = copy_context()
         try:
-            yield from pool.map(function, chunks)
+            yield from pool.map(lambda task: context.copy().run(function, task), tasks)
         finally:
+            stop.set()
             pool.shutdown(cancel_futures=True)

@@ -7,7 +7,6 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import moestat
 from moestat import MixingMeasure, SGMLMoE, simulate
-from moestat._fitting import search
 from tests.support import SCENARIOS, assert_same_fit, fit, formula_of, quiet, survey
 
 
@@ -20,7 +19,7 @@ def test_the_search_finds_the_maximum_near_the_truth(name):
         model = SGMLMoE.from_formula(formula_of(truth), data, truth.n_experts)
         with quiet():
             reached += model.fit().llf > model.fit(truth).llf - 0.5
-    assert reached >= (3 if name == "five" else 4)
+    assert reached == 4
 
 
 @pytest.mark.parametrize("rare", [False, True])
@@ -134,23 +133,6 @@ def test_a_symmetric_start_is_not_reported_as_a_maximum(res):
     with quiet():
         from_zero = res.model.fit(np.zeros(len(res.params)))
     assert from_zero.llf > fit(survey(), n_experts=1).llf + 20
-
-
-def test_starts_are_listed_and_failures_dropped(res, monkeypatch):
-    assert len(res.model.fit(n_starts=5).starts) == 5
-    make_start = search.make_start
-
-    def broken(sample, n_experts, kind, rng):
-        start = make_start(sample, n_experts, kind, rng)
-        return start._replace(theta=start.theta * (np.nan if kind == "kmeans" else 1))
-
-    monkeypatch.setattr(search, "make_start", broken)
-    with pytest.warns(moestat.FailedRunWarning, match="2 of 8 starts"):
-        partial = res.model.fit()
-    assert partial.starts["status"].str.startswith("failed").sum() == 2
-    assert_same_fit(partial, res)
-    with pytest.raises(FloatingPointError, match="every start failed"):
-        res.model.fit(n_starts=1)
 
 
 def test_the_callback_sees_each_step_in_the_users_units(res):
