@@ -18,7 +18,7 @@ PAGES = [
 def words(text):
     """Numbers as numbers. The count of iterations depends on the machine's rounding."""
     text = re.sub(r"Iterations: +\d+", "", text)
-    return [float(w) if re.fullmatch(r"-?[\d.]+(e-?\d+)?", w) else w for w in text.split()]
+    return [float(w) if re.fullmatch(r"-?\d*\.?\d+(e-?\d+)?", w) else w for w in text.split()]
 
 
 def roughly(word):

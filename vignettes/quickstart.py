@@ -2,7 +2,8 @@
 
 The data are the 1996 American National Election Study, which statsmodels ships. Does
 every voter's party follow from their ideology in the same way, or are there kinds of
-voter? And does education tell the kinds apart?
+voter? And are the kinds told apart by education, or by the gap that they see between
+the candidates?
 
 This script needs no other file, so you can copy it as a template.
 """
@@ -24,9 +25,10 @@ out = parser.parse_args().out
 
 data = sm.datasets.anes96.load_pandas().data.rename(columns={"selfLR": "ideology"})
 data["party"] = pd.cut(data["PID"], [-1, 1, 4, 6], labels=["Democrat", "Independent", "Republican"])
+data["gap"] = data["DoleLR"] - data["ClinLR"]  # how far right of Clinton they put Dole
 
 # Fit more experts than could be needed. Spare ones fit a few rows perfectly, and say so.
-model = SGMLMoE.from_formula("party ~ ideology", data, n_experts=4, gate="~ educ")
+model = SGMLMoE.from_formula("party ~ ideology", data, n_experts=4, gate="~ gap + educ")
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", SeparationWarning)
     large = model.fit(method="mm")
@@ -35,11 +37,12 @@ selection = large.select_experts()
 print(selection.summary(), end="\n\n")
 
 res = selection.results
-print(res.summary())
+print(res.summary(), res.profiles().round(2), sep="\n\n")
 
-figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
-res.plot_probabilities("ideology", ax=left)
-res.plot_probabilities("educ", which="gate", ax=right)
+count = res.n_experts + 1
+figure, axes = plt.subplots(1, count, figsize=(3.6 * count, 3.6), layout="constrained")
+res.plot_probabilities("ideology", which="expert", ax=axes[:-1])
+res.plot_probabilities("gap", which="gate", ax=axes[-1])
 out.mkdir(parents=True, exist_ok=True)
 figure.savefig(out / "quickstart.png", dpi=100)
 print(f"\nWrote {out / 'quickstart.png'}")
