@@ -34,29 +34,30 @@ def main() -> None:
     test = large.merge_to(1).bootstrap_lrtest(3 if options.quick else 199, n_jobs=options.jobs)
     print(f"\n{test.summary()}")
 
-    # Read each expert by its size, its members, and what it predicts along ideology.
-    members = res.responsibilities
-    profile = members.T @ data[["gap", "educ", "income"]] / members.sum().to_numpy()[:, None]
-    experts = res.shares_conf_int().join(profile.add_prefix("mean "))
-    common.save_table(experts.round(2), options.out, "applied_experts")
+    # Who is in each expert, and what puts them there?
+    common.save_table(res.profiles().round(2), options.out, "applied_profiles")
+    common.save_table(res.shares_conf_int().round(2), options.out, "applied_shares")
+    print(f"\n{res.get_margeff(which='gate')}\n\n{res.wald_test_terms()}")
 
-    grid = pd.DataFrame({"ideology": range(-3, 4)}).assign(**data[["income", "gap", "educ"]].mean())
-    within = res.predict(grid, which="expert").set_index(grid["ideology"])
-    figure, axes = common.panels(res.n_experts + 1, 3)
-    for ax, (name, share) in zip(axes, res.shares.items(), strict=False):
-        within[name].plot(ax=ax, legend=ax is axes[-2], ylabel="class probability")
-        ax.set(title=f"{name}: {share:.0%} of voters", ylim=(-0.02, 1.02))
-    res.plot_probabilities("gap", which="gate", ax=axes[-1])
+    # The experts' slopes, and the party of people who see no gap and a wide one.
+    names = {"educ": "education", "expert1": "ideological", "expert2": "other"}
+    figure, (slopes, *curves) = common.panels(3, 3)
+    res.plot_coefficients(ax=slopes, rename=names)
+    for ax, gap in zip(curves, (0, 4), strict=True):
+        res.plot_probabilities("ideology", ax=ax, atexog={"gap": gap})
+        ax.set_title(f"gap = {gap}")
+    curves[1].get_legend().remove()
     common.save_figure(figure, options.out, "applied")
 
     # Effects on the probabilities run through both the gate and the experts.
-    effects = res.get_margeff()
-    print(f"\n{effects.summary()}\n\n{res.wald_test_terms()}")
-    for name, summary in {
-        "applied_fit": res.summary(),
-        "applied_effects": effects.summary(),
-    }.items():
-        (options.out / f"{name}.tex").write_text(summary.as_latex(), encoding="utf-8")
+    tables = {
+        "fit": res.table(rename=names),
+        "effects": res.get_margeff().table(digits=3, rename={"educ": "education"}),
+    }
+    for name, table in tables.items():
+        print(f"\n{table.as_markdown()}")
+        latex = table.as_latex(label=f"tab:{name}")
+        (options.out / f"applied_{name}.tex").write_text(latex, encoding="utf-8")
 
 
 if __name__ == "__main__":
