@@ -1,6 +1,7 @@
 """The part of the results that needs no rows: estimates, errors, tests and criteria."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NoReturn
 
@@ -26,7 +27,18 @@ class Estimates(Handle[Fit], LikelihoodModelResults):
     """statsmodels' results interface, computed from the record of a fit."""
 
     scale = 1.0
-    use_t = False
+
+    @property
+    def use_t(self) -> bool:
+        """Set it to refer the coefficients' tests and intervals to t and F.
+
+        Marginal effects and predictions use the normal either way.
+        """
+        return self._plain.use_t
+
+    @use_t.setter
+    def use_t(self, value: bool) -> None:
+        self._plain = replace(self._plain, use_t=check_flag("use_t", value))
 
     @cached_property
     def model(self) -> Any:
@@ -87,25 +99,27 @@ class Estimates(Handle[Fit], LikelihoodModelResults):
 
     @property
     def tvalues(self) -> pd.Series:
-        """The z statistics."""
+        """The estimates over their errors."""
         return self._labelled(z_and_p(self.params.to_numpy(), self.bse.to_numpy())[0])
 
     @property
     def pvalues(self) -> pd.Series:
         """The two-sided p-values."""
-        return self._labelled(z_and_p(self.params.to_numpy(), self.bse.to_numpy())[1])
+        return self._labelled(
+            z_and_p(self.params.to_numpy(), self.bse.to_numpy(), self._plain.t_df)[1]
+        )
 
     @public
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald intervals, in the columns 0 and 1."""
-        limits = interval(self.params.to_numpy(), self.bse.to_numpy(), alpha)
+        limits = interval(self.params.to_numpy(), self.bse.to_numpy(), alpha, self._plain.t_df)
         return pd.DataFrame(np.column_stack(limits), self.params.index)
 
     @public
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row per parameter: ``coef``, ``se``, ``z``, ``pvalue``, ``ci_lower``, ``ci_upper``."""
         names = ["coef", "se", "z", "pvalue", "ci_lower", "ci_upper"]
-        values = wald_table(self.params.to_numpy(), self.bse.to_numpy(), alpha)
+        values = wald_table(self.params.to_numpy(), self.bse.to_numpy(), alpha, self._plain.t_df)
         return pd.DataFrame(values, self.params.index, names)
 
     @property
@@ -165,8 +179,8 @@ class Estimates(Handle[Fit], LikelihoodModelResults):
     ) -> ContrastResults:
         """Test linear constraints one by one, as in ``"expert1.b.x = expert2.b.x"``."""
         effect, null, cov = self._constraints(r_matrix, cov_p)
-        df_denom = contrasts.denominator_df(self._plain)
-        return contrasts.t_test(effect, null, np.sqrt(cov.diagonal()), df_denom, bool(use_t))
+        errors, use_t = np.sqrt(cov.diagonal()), self.use_t if use_t is None else bool(use_t)
+        return contrasts.t_test(effect, null, errors, self._plain.denominator_df, use_t)
 
     @public
     def wald_test(
@@ -174,8 +188,8 @@ class Estimates(Handle[Fit], LikelihoodModelResults):
     ) -> ContrastResults:
         """Test linear constraints jointly. The statistic is a scalar, whatever ``scalar``."""
         effect, null, cov = self._constraints(r_matrix, cov_p)
-        df_denom = contrasts.denominator_df(self._plain)
-        return contrasts.wald_test(effect - null, cov, df_denom, bool(use_f))
+        use_f = self.use_t if use_f is None else bool(use_f)
+        return contrasts.wald_test(effect - null, cov, self._plain.denominator_df, use_f)
 
     @public
     def f_test(self, r_matrix: Any, cov_p: Any = None) -> ContrastResults:
@@ -206,7 +220,8 @@ class Estimates(Handle[Fit], LikelihoodModelResults):
         skip = check_flag("skip_single", skip_single)
         tests = contrasts.term_constraints(self._plain.model, skip, combine_terms or [])
         tests += extra_constraints or []
-        return contrasts.terms_table([(name, self.wald_test(rows)) for name, rows in tests])
+        found = [(name, self.wald_test(rows)) for name, rows in tests]
+        return contrasts.terms_table(found, self.use_t)
 
     def t_test_pairwise(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not supported: a level has a coefficient in every expert and class."""
@@ -249,17 +264,20 @@ class Estimates(Handle[Fit], LikelihoodModelResults):
 
     @property
     def aic(self) -> float:
-        """``-2 llf + 2 parameters``."""
+        """Akaike's information criterion, ``-2 llf + 2 parameters``."""
         return self._plain.criteria["aic"]
 
     @property
     def bic(self) -> float:
-        """``-2 llf + log(N) parameters``, where N counts the groups if there are any."""
+        """The Bayesian information criterion, ``-2 llf + log(N) parameters``.
+
+        N counts the groups if there are any.
+        """
         return self._plain.criteria["bic"]
 
     @property
     def icl(self) -> float:
-        """``bic + 2 entropy``."""
+        """The integrated completed likelihood, ``bic + 2 entropy``."""
         return self._plain.criteria["icl"]
 
     @property

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
@@ -27,6 +28,7 @@ from moestat._likelihood import passes
 from moestat._likelihood.information import information
 from moestat._likelihood.layout import Params
 from moestat._likelihood.products import weigh
+from moestat._report.displays import show_model
 from moestat._report.notes import warn_about
 from moestat._selection.choose import CRITERIA, choose_by_sweep
 from moestat._utils import progress
@@ -358,6 +360,9 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
         what = repr(self.formula) if self.formula else f"{len(self._spec.experts.names)} columns"
         return f"SGMLMoE({what}, n_experts={self.n_experts}, nobs={self.nobs})"
 
+    def _repr_html_(self) -> str:
+        return show_model(self._plain, repr(self)).as_html()
+
     def _params(self, params: Any) -> Params:
         return self._plain.read_params(plain_or_same(params))
 
@@ -435,6 +440,7 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
         disp: bool | None = None,
         n_jobs: int | None = None,
         warn_convergence: bool = True,
+        use_t: bool | None = None,
         full_output: bool = True,
         skip_hessian: bool = False,
         retall: bool = False,
@@ -478,6 +484,8 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
             joblib workers for the searches. The result is the same for any number.
         warn_convergence : bool
             False silences the warning that ``maxiter`` was reached.
+        use_t : bool, optional
+            Sets `SGMLMoEResults.use_t`.
         full_output, skip_hessian, retall, fargs
             Accepted for statsmodels' sake, and without effect. Errors and `mle_retvals`
             are always there, and ``callback`` sees each step.
@@ -496,6 +504,7 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
         on_step = None if callback is None else lambda theta: callback(to_user(theta))
 
         warn_convergence = check_flag("warn_convergence", warn_convergence)
+        use_t = use_t is not None and check_flag("use_t", use_t)
         if not isinstance(fargs, tuple | list) or fargs:
             raise InputError("fargs must be empty: the likelihood takes no further arguments.")
         if start_params is not None and n_starts not in (None, 1):
@@ -511,7 +520,7 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
             outcome = "Converged" if record.converged else "Stopped without converging"
             steps, llf = len(record.history) - 1, record.tally.llf
             print(f"{outcome} after {steps} iterations: llf = {llf:.4f}")
-        return wrap_as(SGMLMoEResults, fit, model=self)
+        return wrap_as(SGMLMoEResults, replace(fit, use_t=use_t), model=self)
 
     @public
     def sweep(

@@ -27,7 +27,7 @@ from moestat._inference.losses import loss_by_cell
 from moestat._inference.scales import METHODS, Scale
 from moestat._report.notes import keeping_notes, warn_about
 from moestat._report.selection import warn_about_choice
-from moestat._report.summary import summarise
+from moestat._report.summary import summarise, summarise_flat
 from moestat._report.tables import Summary
 from moestat._selection import merging
 from moestat._selection.choose import CRITERIA, Choice, choose_by_merging, choose_by_refitting
@@ -54,7 +54,13 @@ class SGMLMoEResults(Reading, Goodness, Tastes, holds=Fit):
 
     @public
     def summary(
-        self, alpha: float = 0.05, *, title: str | None = None, yname: str | None = None
+        self,
+        alpha: float = 0.05,
+        *,
+        title: str | None = None,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        yname_list: Sequence[str] | None = None,
     ) -> Summary:
         """A header, the gate's table, a table per expert, and notes on any trouble.
 
@@ -64,8 +70,31 @@ class SGMLMoEResults(Reading, Goodness, Tastes, holds=Fit):
             One minus the level of the intervals.
         title, yname : str, optional
             Another title, and another name for the response.
+        xname, yname_list : list of str, optional
+            A name for each of the experts' columns, and a heading for each class that has
+            coefficients.
         """
-        return summarise(self._plain, alpha, title, yname)
+        return summarise(self._plain, alpha, title, yname, xname, yname_list)
+
+    @public
+    def summary2(
+        self,
+        alpha: float = 0.05,
+        float_format: str | None = None,
+        *,
+        title: str | None = None,
+        yname: str | None = None,
+    ) -> Summary:
+        """The header and one table of all parameters, whose ``tables`` are DataFrames.
+
+        Parameters
+        ----------
+        alpha, title, yname
+            As for `summary`.
+        float_format : str, optional
+            A format such as ``"%.2f"`` for every number of that table.
+        """
+        return summarise_flat(self._plain, alpha, float_format, title, yname)
 
     # Prediction
 
@@ -438,7 +467,7 @@ class SGMLMoEResults(Reading, Goodness, Tastes, holds=Fit):
         from moestat._report import plots
 
         points = prediction.calibration_points(self._plain, check_count("bins", bins))
-        return plots.calibration(points, self._plain.spec.response_name, ax)
+        return plots.calibration(points, self._plain.spec.class_index.name, ax)
 
     # Saving
 

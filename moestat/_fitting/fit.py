@@ -23,6 +23,7 @@ class Fit:
     model: Model
     record: FitRecord
     clusters: Clusters | None
+    use_t: bool = False
 
     @property
     def spec(self) -> Spec:
@@ -56,6 +57,21 @@ class Fit:
         return self.record.covariance.errors(self.gradients())
 
     @property
+    def denominator_df(self) -> float:
+        """For t and F. A covariance made from the scores of G clusters or groups has G - 1."""
+        record, spec = self.record, self.spec
+        if record.n_clusters is not None:
+            return record.n_clusters - 1
+        if spec.n_groups is not None and record.cov_type != "nonrobust":
+            return spec.n_groups - 1
+        return spec.nobs - self.n_params
+
+    @property
+    def t_df(self) -> float | None:
+        """The degrees of freedom of the coefficients' tests; None for the normal."""
+        return self.denominator_df if self.use_t else None
+
+    @property
     def criteria(self) -> dict[str, float]:
         return criteria.information_criteria(self.record.tally, self.n_params, self.spec.n_units)
 
@@ -76,7 +92,7 @@ class Fit:
         return self.model.measure(self.record.params, standardised)
 
     def without_rows(self) -> "Fit":
-        return Fit(self.model.without_rows(), self.record, None)
+        return replace(self, model=self.model.without_rows(), clusters=None)
 
     def task(self, rng: np.random.Generator) -> FitTask:
         """A task for further fits like this one, by the default method."""
@@ -87,7 +103,7 @@ class Fit:
 
     def with_record(self, record: FitRecord) -> "Fit":
         """Another fit of the same rows, at any number of experts."""
-        return Fit(self.model.resized(record.params.n_experts), record, self.clusters)
+        return replace(self, model=self.model.resized(record.params.n_experts), record=record)
 
 
 def fit_model(

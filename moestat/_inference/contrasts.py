@@ -12,7 +12,6 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from moestat._design.matching import along_parameters
 from moestat._design.model import Model
 from moestat._design.table import check_same_index
-from moestat._fitting.fit import Fit
 from moestat._utils.arguments import listing
 from moestat._utils.errors import InputError, MoestatWarning, warn
 from moestat._utils.typing import Array
@@ -40,16 +39,6 @@ def read_covariance(cov_p: Any, names: Sequence[str]) -> Array:
     for _ in range(2):
         cov_p = np.transpose(along_parameters(cov_p, names, "cov_p"))
     return np.asarray(cov_p)
-
-
-def denominator_df(fit: Fit) -> float:
-    """For t and F. A covariance made from the scores of G clusters or groups has G - 1."""
-    record, spec = fit.record, fit.spec
-    if record.n_clusters is not None:
-        return record.n_clusters - 1
-    if spec.n_groups is not None and record.cov_type != "nonrobust":
-        return spec.n_groups - 1
-    return spec.nobs - fit.n_params
 
 
 def _testable(errors: Array) -> Array:
@@ -114,10 +103,16 @@ def term_constraints(
     return tests
 
 
-def terms_table(tests: list[tuple[str, ContrastResults]]) -> WaldTestResults:
+def terms_table(tests: list[tuple[str, ContrastResults]], use_f: bool) -> WaldTestResults:
+    degrees = {"df_constraint": "df_denom"}  # where a chi-squared result keeps its degrees
+    if use_f:
+        degrees = {"df_constraint": "df_num", "df_denom": "df_denom"}
     table = pd.DataFrame(
-        [(test.statistic, float(test.pvalue), int(test.df_denom)) for _, test in tests],
+        [
+            (test.statistic, float(test.pvalue), *(getattr(test, key) for key in degrees.values()))
+            for _, test in tests
+        ],
         index=[name for name, _ in tests],
-        columns=["statistic", "pvalue", "df_constraint"],
+        columns=["statistic", "pvalue", *degrees],
     )
-    return WaldTestResults(None, "chi2", None, table=table)
+    return WaldTestResults(None, "F" if use_f else "chi2", None, table=table)

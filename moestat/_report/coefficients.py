@@ -128,7 +128,7 @@ def expert_table(
     lines = lines_of(cells, fit.n_experts, style) + _foot(fit, statistics, names)
     notes = [" ".join(f"{part}: {said}." for part, said in meaning(fit, cells, names).items())]
     notes += style.key(cells, _ERRORS.get(fit.record.cov_type, "Standard errors"))
-    notes += summary_notes(fit, int((np.isnan(fit.errors) & ~fit.model.coordinates.is_fixed).sum()))
+    notes += summary_notes(fit)
     if title is None:
         kind = "Mixture of experts" if fit.n_experts > 1 else "Logit model"
         choice = "the choice of " * isinstance(fit.spec, ChoiceSpec)

@@ -157,8 +157,9 @@ def warn_about(fitted: Fit, convergence: bool = True) -> None:
         warn(note, FailedRunWarning)
 
 
-def summary_notes(fitted: Fit, missing_errors: int) -> list[str]:
+def summary_notes(fitted: Fit) -> list[str]:
     spec, fit = fitted.spec, fitted.record
+    missing_errors = (np.isnan(fitted.errors) & ~fitted.model.coordinates.is_fixed).sum()
     notes = _unconverged(fit) + _problems(fitted) + _failures(fit) + _replication(fit)
     if fit.converged and fit.gain > 0.01:
         left = f"about {fit.gain:.2g}" if np.isfinite(fit.gain) else "more"

@@ -1,21 +1,25 @@
 """The summary of a record."""
 
-import numpy as np
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import pandas as pd
 
 from moestat._design.choices import ChoiceSpec
-from moestat._design.spec import Parameter, Spec
+from moestat._design.spec import Spec
 from moestat._fitting.fit import Fit
 from moestat._inference.intervals import wald_table
 from moestat._report.formats.grid import Facts, Row, Table
 from moestat._report.notes import summary_notes
 from moestat._report.numbers import count
-from moestat._report.tables import Summary, estimate_header, estimate_rows, in_sections
+from moestat._report.tables import Summary, estimate_header, estimate_rows, in_sections, labelled
+from moestat._utils.arguments import listing
+from moestat._utils.errors import InputError
+from moestat._utils.typing import Array
 
 
 def _reference(spec: Spec) -> str | None:
-    if isinstance(spec, ChoiceSpec) and not spec.own.names:
-        return None
-    return str(spec.classes[spec.reference])
+    return str(spec.classes[spec.reference]) if spec.has_reference else None
 
 
 def _facts(fit: Fit, title: str | None, yname: str | None) -> Facts:
@@ -62,24 +66,44 @@ def _facts(fit: Fit, title: str | None, yname: str | None) -> Facts:
     return Facts(title or "Softmax-Gated Mixture of Experts Results", left, right)
 
 
-def _lines(fit: Fit, parameters: list[Parameter], alpha: float) -> list[Row]:
-    labels = [each.coefficient.column for each in parameters]
-    lines = estimate_rows(labels, wald_table(fit.coefficients, fit.errors, alpha))
+def _estimates(fit: Fit, alpha: float) -> Array:
+    return wald_table(fit.coefficients, fit.errors, alpha, fit.t_df)
+
+
+def _renamed(old: Iterable[Any], new: Any, what: str) -> dict[Any, str]:
+    """statsmodels' way to rename: a list with a name for each."""
+    old = list(dict.fromkeys(old))
+    if new is None:
+        return {}
+    if isinstance(new, str) or not isinstance(new, Collection) or len(new) != len(old):
+        raise InputError(f"{what} must be a list of {len(old)} names, for {listing(old)}.")
+    return dict(zip(old, map(str, new), strict=True))
+
+
+def _lines(fit: Fit, labels: list[str], alpha: float) -> list[Row]:
+    lines = estimate_rows(labels, _estimates(fit, alpha))
     return [
         (*line[:2], "fixed", "", "", "", "") if fixed else line
         for line, fixed in zip(lines, fit.model.coordinates.is_fixed, strict=True)
     ]
 
 
-def summarise(fit: Fit, alpha: float, title: str | None, yname: str | None) -> Summary:
+def summarise(
+    fit: Fit, alpha: float, title: str | None, yname: str | None, xname: Any, yname_list: Any
+) -> Summary:
     spec, parameters = fit.spec, fit.spec.parameters(fit.n_experts)
     choices = isinstance(spec, ChoiceSpec)
     name = spec.class_index.name if choices else yname or spec.response_name
-    ranks = {(): -1} | {(label,): m for m, label in enumerate(spec.classes)}
+    columns = _renamed((each.column for each in spec.coefficients), xname, "xname")
+    ranks = spec.class_ranks
+    owners = sorted({each.labels for each in spec.coefficients} - {()}, key=ranks.__getitem__)
+    headings = _renamed((label for (label,) in owners), yname_list, "yname_list")
+    terms = [columns.get(each.coefficient.column, each.coefficient.column) for each in parameters]
     entries: dict[str, list[tuple[int, str, Row]]] = {}
-    for each, line in zip(parameters, _lines(fit, parameters, alpha), strict=True):
+    for each, line in zip(parameters, _lines(fit, terms, alpha), strict=True):
         labels = each.coefficient.labels
-        owner, section = each.owner, "".join(f"{name} = {label}" for label in labels)
+        section = "".join(headings.get(label, f"{name} = {label}") for label in labels)
+        owner = each.owner
         if each.in_gate:
             owner, section = "gate", each.owner.replace("gate", "expert")
         entries.setdefault(owner, []).append((ranks[labels], section, line))
@@ -93,6 +117,22 @@ def summarise(fit: Fit, alpha: float, title: str | None, yname: str | None) -> S
     for owner, own in entries.items():
         _, sections, lines = zip(*sorted(own, key=lambda entry: entry[0]), strict=True)
         rows = in_sections(sections, lines)
-        tables.append(Table(titles[owner], estimate_header("coef", alpha), rows))
-    missing = np.isnan(fit.errors) & ~fit.model.coordinates.is_fixed
-    return Summary(tables, summary_notes(fit, int(missing.sum())))
+        tables.append(Table(titles[owner], estimate_header("coef", alpha, fit.use_t), rows))
+    return Summary(tables, summary_notes(fit))
+
+
+def summarise_flat(
+    fit: Fit, alpha: float, float_format: Any, title: str | None, yname: str | None
+) -> Summary:
+    """statsmodels' ``summary2``: the header and one table, which ``tables`` holds as frames."""
+    names, values, facts = fit.model.param_names, _estimates(fit, alpha), _facts(fit, title, yname)
+    header = ["", "Coef.", "Std.Err.", *estimate_header("", alpha, fit.use_t)[3:]]
+    rows = _lines(fit, names, alpha)
+    if float_format is not None:
+        try:
+            rows = labelled(names, *([float_format % v for v in each] for each in values.T))
+        except (TypeError, ValueError):
+            raise InputError(f"float_format must be like '%.2f'; got {float_format!r}.") from None
+    summary = Summary([facts, Table("Parameters", header, rows)], summary_notes(fit))
+    summary.tables = [pd.DataFrame(facts.rows), pd.DataFrame(values, names, header[1:])]
+    return summary

@@ -68,8 +68,9 @@ def limit_names(alpha: float) -> list[str]:
     return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
 
-def estimate_header(first: str, alpha: float) -> list[str]:
-    return ["", first, "std err", "z", "P>|z|", *limit_names(alpha)]
+def estimate_header(first: str, alpha: float, use_t: bool = False) -> list[str]:
+    ratio = "t" if use_t else "z"
+    return ["", first, "std err", ratio, f"P>|{ratio}|", *limit_names(alpha)]
 
 
 def labelled(labels: Iterable[str], *columns: Iterable[str]) -> list[Row]:

@@ -32,7 +32,9 @@ def write_fit(fit: Fit) -> State:
         "starts": [named(start, _START) for start in record.starts],
         "diagnosis": named(record.diagnosis, _DIAGNOSIS),
     }
-    covariance = {"type": record.cov_type} | named(record, "n_clusters withheld")
+    covariance = {"type": record.cov_type, "use_t": fit.use_t} | named(
+        record, "n_clusters withheld"
+    )
     return write_model(fit.model) | {
         "estimates": estimates | named(record.tally, _TALLY) | named(record, _RUN),
         "covariance": covariance | named(record.covariance, _COVARIANCE),
@@ -59,4 +61,4 @@ def read_fit(state: State, functions: Functions) -> Fit:
         **picked(covariance, "n_clusters withheld"),
     )
     clusters = state["clusters"] and Clusters(**picked(state["clusters"], _CLUSTERS))
-    return Fit(model, record, clusters)
+    return Fit(model, record, clusters, covariance.get("use_t", False))

@@ -1,6 +1,7 @@
 """What users of statsmodels' MNLogit reach for, against it and by hand for mixtures."""
 
 import copy
+import pickle
 import warnings
 
 import numpy as np
@@ -150,3 +151,32 @@ def test_without_rows_only_the_residuals_are_lost(one):
     for name in ("fittedvalues", "resid_response", "resid_pearson", "resid_misclassified"):
         with pytest.raises(InputError, match=f"{name} needs the fitting rows"):
             getattr(res, name)
+
+
+def test_use_t_reaches_every_test_and_table_as_in_mnlogit(one):
+    theirs, later = mnlogit(use_t=True), copy.copy(one)
+    later.use_t = True
+    later.remove_data()
+    assert not one.use_t
+    for ours in (model().fit(use_t=True), pickle.loads(pickle.dumps(later))):
+        expected = theirs.pvalues.T.ravel()
+        assert_allclose(ours.pvalues, expected, rtol=1e-4)
+        assert not np.allclose(one.pvalues, expected, rtol=1e-4)
+        assert_allclose(ours.summary_frame()["pvalue"], ours.pvalues)
+        test = ours.t_test(np.eye(6))
+        assert_allclose(test.pvalue, ours.pvalues)
+        assert_allclose(test.conf_int(), ours.conf_int())
+        terms, joint = ours.wald_test_terms(), one.f_test(np.eye(6)[[2, 5]])
+        assert_allclose(terms.table.loc["experts.x2"], [joint.fvalue, joint.pvalue, 2, 394])
+        assert "P>F" in str(terms)
+        for summary in (ours.summary(), ours.summary2()):
+            assert "P>|t|" in str(summary)
+            assert f"{ours.conf_int().iloc[0, 1]:.4f}" in str(summary)
+
+
+def test_a_summary_takes_mnlogits_lists_of_names(one):
+    text = str(one.summary(xname=["const", "first", "second"], yname_list=["One", "Two"]))
+    line = text[text.index("\nTwo\n") :].splitlines()[3]
+    assert line.split()[:2] == ["first", f"{one.params['expert1.2.x1']:.4f}"]
+    with pytest.raises(InputError, match="xname must be a list of 3 names"):
+        one.summary(xname=["first", "second"])

@@ -18,6 +18,7 @@ def held():
     draws = res.bootstrap(3, disp=False)
     return [
         (res, f"{res.llf:.2f}"),
+        (res.model, "nobs=400"),
         (selection, f"{selection.table['bic'][2]:.1f}"),
         (effects, f"{effects.margeff.iloc[0, 0]:.3f}"),
         (predicted, f"({predicted.se.iloc[9, 1]:.4f})"),

@@ -207,3 +207,12 @@ def test_a_choice_model_with_shared_and_fixed_coefficients():
     ]
     assert "utility (reference: car)" in table.notes[0]
     assert not any("missing" in note for note in table.notes)
+
+
+def test_summary2_has_frames_as_in_statsmodels(res):
+    summary = res.summary2(0.1, "%.2f")
+    frame = summary.tables[1]
+    assert frame.columns.tolist() == ["Coef.", "Std.Err.", "z", "P>|z|", "[0.05", "0.95]"]
+    assert_allclose(frame, res.summary_frame(0.1))
+    line = next(line for line in str(summary).splitlines() if line.startswith("gate2.z "))
+    assert line.split()[1:] == [f"{value:.2f}" for value in frame.loc["gate2.z"]]
