@@ -26,6 +26,7 @@ BENCHMARKS = {
         solvers.paper_size,
         scaling.million_rows,
         scaling.growth,
+        scaling.prediction,
         choices.electricity,
         choices.many_cases,
         peers.import_time,

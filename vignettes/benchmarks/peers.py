@@ -7,7 +7,9 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -53,18 +55,22 @@ def flexmix(quick: bool) -> Iterator[Row]:
         yield Row(f"flexmix time / ours, {name}", theirs / ours, ">= 30", detail)
 
 
+def _with_errors(model: Any, y: np.ndarray, exog: np.ndarray) -> tuple[float, np.ndarray]:
+    res = model(y, exog).fit(disp=0)
+    return res.llf, res.bse
+
+
 def one_expert(quick: bool) -> Iterator[Row]:
-    data = simulate(random_truth(1, 4, 10), 5000 if quick else 100_000, rng=1)
-    y, x = data["y"].to_numpy(), data.drop(columns="y").to_numpy()
-    exog = sm.add_constant(x)
-
-    def with_errors(res: object) -> tuple[float, np.ndarray]:
-        return res.llf, res.bse
-
-    ours, (llf, _) = timed(lambda: with_errors(SGMLMoE(y, exog, 1).fit()), 5)
-    own = f"ours {ours:.3f} s, llf {llf:.2f}"
-    theirs, (llf, _) = timed(lambda: with_errors(sm.MNLogit(y, exog).fit(disp=0)), 5)
-    yield Row("MNLogit time / ours", theirs / ours, ">= 2", f"{theirs:.3f} s, llf {llf:.2f}; {own}")
+    for covariates in (3, 4, 6, 10):
+        data = simulate(random_truth(1, 4, covariates), 2000 if quick else 100_000, rng=1)
+        y, x = data["y"].to_numpy(), data.drop(columns="y").to_numpy()
+        (ours, (own_llf, _)), (theirs, (llf, _)) = (
+            timed(partial(_with_errors, model, y, sm.add_constant(x)), 1 if quick else 5)
+            for model in (partial(SGMLMoE, n_experts=1), sm.MNLogit)
+        )
+        own = f"ours {ours:.3f} s, llf {own_llf:.2f}"
+        detail = f"{theirs:.3f} s, llf {llf:.2f}; {own}"
+        yield Row(f"MNLogit time / ours, {covariates} covariates", theirs / ours, ">= 4", detail)
 
     if importlib.util.find_spec("sklearn") is None:
         print("Skipping scikit-learn: it is not installed.")
