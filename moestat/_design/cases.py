@@ -288,6 +288,8 @@ def read_chosen(response: Expression, columns: Columns, keys: Keys) -> Array:
     what = f"The response {response.code!r}"
     if response.is_bare:
         fix = f" If it names the choice, write 'I({response.code} == {keys.alternative}) ~ ...'."
+        if response.code == keys.alternative:
+            fix = " Put the column that marks the chosen row left of the ~."
         return read_flags(own[response.code], what, fix if keys.alternative else "")
     own = {name: cols.plain(column) for name, column in own.items()}
     flags = read_flags(as_series(response.evaluate(own), what), what)

@@ -1,15 +1,16 @@
 """The specification and the rows of a choice model, whose cases each take several rows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NoReturn, TypeAlias
+from typing import Any, NoReturn, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from moestat._design.cases import Cases, Keys
 from moestat._design.design import Design, Values
+from moestat._design.limits import MAX_CLASSES
 from moestat._design.spec import Coefficient, Rows, Spec, build, cut, label_index
 from moestat._likelihood.basis import Basis
 from moestat._likelihood.conditional import ConditionalLogit
@@ -91,6 +92,21 @@ class ChoiceSpec(Spec):
     @property
     def expert_designs(self) -> tuple[Design, ...]:
         return self.experts, self.own, self.specific
+
+    @property
+    def known(self) -> tuple[Any, ...]:
+        """The alternatives that have a column in every prediction, on offer or not."""
+        count = len(self.alternatives)
+        like_ids = count > max(self.n_slots, self.n_rows / 2) and not self.expert_kind.is_labelled
+        return () if like_ids or count > MAX_CLASSES else self.alternatives
+
+    def anonymous(self) -> Self:
+        """Labels that are nearly one to a row, and which of them were chosen, are data."""
+        if self.known or self.keys.alternative is None:
+            return self
+        totals = np.zeros_like(self.class_totals)
+        totals[0] = self.class_totals.sum()
+        return replace(self, alternatives=tuple(range(1, len(totals) + 1)), class_totals=totals)
 
     def blank(self, n: int) -> Array:
         return np.ones((self.expert_kind.height(self.n_slots), n))

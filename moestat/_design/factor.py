@@ -16,7 +16,7 @@ from moestat._design.expression import Expression
 from moestat._design.freeze import freeze
 from moestat._design.gaps import tests_for_gaps
 from moestat._design.integers import holds_integers
-from moestat._design.limits import MANY_VALUES, MAX_CLASSES, MAX_LEVELS
+from moestat._design.limits import MANY_VALUES, MAX_CLASSES, MAX_LEVELS, MAX_PARAMETERS
 from moestat._design.probe import Probe
 from moestat._utils.arguments import listing
 from moestat._utils.errors import InputError, SizeError
@@ -190,17 +190,21 @@ def _made_into_text(value: pd.Series, expression: Expression, columns: Columns) 
 def probe_width(expression: Expression, columns: Columns) -> int:
     """How many columns it gives on a few rows; 1 where they do not tell."""
     own = {name: columns[name] for name in expression.variables}
-    n = len(own[expression.variables[0]])
-    if expression.is_bare or n <= _PROBE_ROWS:
-        return 1
-    rows = np.linspace(0, n - 1, _PROBE_ROWS).astype(int)
-    try:
-        shape: Any = getattr(expression.trial().evaluate(cols.take(own, rows)), "shape", ())
-    except SizeError:
-        raise
-    except InputError:  # it may need all the rows, and if not it will fail on them too
-        return 1
-    return shape[1] if len(shape) == 2 else 1
+    n, count, width = len(own[expression.variables[0]]), _PROBE_ROWS, 1
+    while not expression.is_bare and count < n:
+        rows = np.linspace(0, n - 1, count).astype(int)
+        try:
+            shape: Any = getattr(expression.trial().evaluate(cols.take(own, rows)), "shape", ())
+        except SizeError:
+            raise
+        except InputError:  # it may need all the rows, and if not it will fail on them too
+            break
+        width = shape[1] if len(shape) == 2 else 1
+        # Dummies of an ID have about as many columns as rows, so only more rows can tell.
+        if not count / 4 <= width <= min(count, MAX_PARAMETERS):
+            break
+        count *= 10
+    return width
 
 
 def fit_covariate(

@@ -6,6 +6,7 @@ it: a test such as ``isna``, a repair such as ``fillna``, or the unused side of 
 """
 
 import ast
+import dis
 import inspect
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
@@ -53,6 +54,20 @@ def _words(code: CodeType) -> Iterator[str]:
             yield from _words(constant)
 
 
+def _compares_local_with_itself(code: CodeType) -> bool:
+    """As `_compares_with_itself`, for a function whose source is not at hand."""
+    loaded: list[str] = []
+    for step in dis.get_instructions(code):
+        twice = len(loaded) > 1 and loaded[-1] == loaded[-2]
+        if twice and step.opname == "COMPARE_OP" and step.argval in ("==", "!="):
+            return True
+        if step.opname.startswith("LOAD_FAST"):  # later Pythons load two names in one step
+            loaded += step.argval if isinstance(step.argval, tuple) else [step.argval]
+        else:
+            loaded = []
+    return any(_compares_local_with_itself(c) for c in code.co_consts if isinstance(c, CodeType))
+
+
 def handles_gaps(function: Any, depth: int = 4) -> bool:
     """Is it a test or a repair, or code of the user's that calls one?"""
     if not callable(function) or not depth:
@@ -66,7 +81,7 @@ def handles_gaps(function: Any, depth: int = 4) -> bool:
     if str(getattr(function, "__module__", "")).partition(".")[0] not in _LIBRARIES:
         if inspect.isfunction(function):
             words = set(_words(function.__code__))
-            if words & (_TESTS | _REPAIRS):
+            if words & (_TESTS | _REPAIRS) or _compares_local_with_itself(function.__code__):
                 return True
             scope = inspect.getclosurevars(function).nonlocals
             inner += [scope.get(word, function.__globals__.get(word)) for word in words]

@@ -13,7 +13,8 @@ from moestat._utils.errors import FormulaWarning, InputError, warn
 
 _BAR = (
     "A formula has no | for groups or random effects. For rows that share an expert, pass "
-    "groups='id'; for the gate's terms, gate='~ z'; for a logical or, write I(a | b)."
+    "groups='id'; for the gate's terms, gate='~ z'; for a logical or, write I(a | b). In "
+    "from_choices, what follows mlogit's | goes in by_alternative='~ z'."
 )
 _CARET = "A power is ** here, not ^: write I(x**2), or (a + b)**2 for interactions."
 _FACTOR = "C(x), or C(x, levels=[...]) to order its levels"

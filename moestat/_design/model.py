@@ -44,7 +44,7 @@ class Model:
         if self.data is None:
             return self
         found = disclosures(self.spec, self.data, None if self.table is None else self.table.frame)
-        return replace(self, data=None, table=None, disclosing=found)
+        return replace(self, spec=self.spec.anonymous(), data=None, table=None, disclosing=found)
 
     def check_exchangeable(self, what: str) -> None:
         if not self.layout.exchangeable:
@@ -55,7 +55,7 @@ class Model:
             )
 
     def checked(self) -> "Model":
-        check_size(self.layout.size, f"With {self.n_experts} experts, the model")
+        check_size(self.layout.size, f"With n_experts={self.n_experts}, the model")
         ties = self.spec.ties
         if not self.layout.size:
             raise InputError("fixed= holds every parameter, so nothing is left to estimate.")

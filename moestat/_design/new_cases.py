@@ -11,7 +11,6 @@ from moestat._design.choices import ChoiceSpec
 from moestat._design.design import Values
 from moestat._design.flags import UNKNOWN
 from moestat._design.gaps import missing_rows
-from moestat._design.limits import MAX_CLASSES
 from moestat._design.missing import lost_in_new_rows
 from moestat._design.new_data import NewRows, grouped_sample, read_extras, read_response, read_rows
 from moestat._design.spec import cut
@@ -33,8 +32,7 @@ def _read(spec: ChoiceSpec, table: Table, only: str | None, gaps: Mapping[str, A
     factors, keys = [spec.factors[name] for name in spec.factors_of(only)], spec.keys
     for factor in factors:
         factor.check_rowwise()
-    labelled = spec.expert_kind.is_labelled
-    known = spec.alternatives if len(spec.alternatives) <= MAX_CLASSES else ()
+    labelled, known = spec.expert_kind.is_labelled, spec.known
     if only == "gate":
         available = keys.available if keys.available in table else None
         keys, labelled, known = keys._replace(alternative=None, available=available), False, ()

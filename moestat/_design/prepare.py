@@ -176,7 +176,7 @@ def check_widths(
         if sizes.get(widest, 1) > 1:
             check_size(
                 copies * sum(sizes.values()),
-                f"With {n_experts} experts, {n_classes} classes and {sizes[widest]:,} columns "
+                f"With n_experts={n_experts}, {n_classes} classes and {sizes[widest]:,} columns "
                 f"from {widest}, the model",
             )
 
@@ -314,7 +314,7 @@ def prepare(
     widest = max([*experts.parts, *gate.parts], key=lambda part: part.width)
     check_size(
         max((n_experts - 1) * p_gate + n_experts * (len(classes) - 1) * p, p_gate),
-        f"With {n_experts} experts, {len(classes)} classes and {p} columns "
+        f"With n_experts={n_experts}, {len(classes)} classes and {p} columns "
         f"({widest.width} from {widest.term}), the model",
     )
 

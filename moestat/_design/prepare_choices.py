@@ -207,7 +207,7 @@ def prepare_choices(
     size = a + (len(cases.grid) - 1) * p + len(cases.grid) * s
     check_size(
         (n_experts - 1) * len(gate.names) + n_experts * size,
-        f"With {n_experts} experts and {len(cases.alternatives)} alternatives, the model",
+        f"With n_experts={n_experts} and {len(cases.alternatives)} alternatives, the model",
     )
 
     case_weights, unit_weights = weights.for_sample(grouping)

@@ -4,14 +4,15 @@ Each term is examined alone, so a separation that takes a sum of terms is not fo
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from moestat._design.choices import ChoiceRows, ChoiceSpec, built
-from moestat._design.design import Design
+from moestat._design.design import Design, Values
 from moestat._design.spec import Rows, Spec
 from moestat._utils.arguments import listing
 from moestat._utils.errors import InputError
@@ -115,6 +116,9 @@ def _splits(
 def _in_design(spec: Spec, rows: Rows, design: Design) -> list[str]:
     codes = rows.codes
     variables = {name: _variable(spec, rows, name) for name in design.factors}
+    if isinstance(rows, ChoiceRows):  # these variables describe whole cases
+        firsts = rows.cases.firsts
+        variables = {n: v and v._replace(values=v.values[firsts]) for n, v in variables.items()}
     causes: list[str] = []
     blamed: list[set[str]] = []
     for term in sorted(dict.fromkeys(p.factors for p in design.parts if p.factors), key=len):
@@ -134,26 +138,64 @@ def _in_design(spec: Spec, rows: Rows, design: Design) -> list[str]:
     return list(dict.fromkeys(causes))
 
 
+def _deciding(
+    rows: ChoiceRows, count: int, columns: Callable[[Array], Array]
+) -> list[tuple[int, int]]:
+    """The columns in which the chosen row is never below another (0), or never above (1)."""
+    slots, beaten = rows.in_user_order(rows.sample.codes), np.zeros((2, count), dtype=bool)
+    for some, places, _ in rows.cases.blocks(count):
+        block = columns(places)
+        chosen = np.take_along_axis(block, slots[None, None, some], axis=1)
+        beaten |= np.array([(block > chosen).any(axis=(1, 2)), (block < chosen).any(axis=(1, 2))])
+    return [(side, j) for side, j in np.argwhere(~beaten & beaten[::-1]).tolist()]
+
+
+def _in_attributes(spec: ChoiceSpec, rows: ChoiceRows, values: Values) -> Iterator[str]:
+    """A factor is examined level by level, as its base has no column."""
+    design = spec.experts
+    factors = [
+        name for name in design.factors if name in design.terms and spec.factors[name].levels
+    ]
+    for name in factors:
+        levels = spec.factors[name].levels or ()
+        flags = np.arange(len(levels))[:, None] == values[name]
+        for side, j in _deciding(rows, len(levels), partial(np.take, flags, axis=1)):
+            where = f"an alternative whose {name} is {listing([levels[j]])}"
+            yield f"{where} is {('always', 'never')[side]} chosen over one whose {name} is not"
+    for side, j in _deciding(rows, len(design.names), partial(built, values, design)):
+        if design.terms[j] not in factors:
+            extreme = ("most", "least")[side]
+            yield f"the chosen alternative always has the {extreme} {design.names[j]}"
+
+
+def _in_own_attributes(spec: ChoiceSpec, rows: ChoiceRows, values: Values) -> Iterator[str]:
+    """Thresholds of an attribute that has a coefficient for each alternative."""
+    codes = rows.codes
+    for m, places in enumerate(rows.cases.grid if spec.specific.names else ()):
+        chosen, label = codes[places >= 0] == m, listing([spec.classes[m]])
+        if chosen.all() or not chosen.any():
+            continue
+        columns = built(values, spec.specific, places[places >= 0])
+        for name, column in zip(spec.specific.names, columns, strict=True):
+            for low, words in ((chosen, ("never", "always")), (~chosen, ("always", "never"))):
+                below, above = column[low], column[~low]
+                if below.max() <= above.min() and np.ptp(column):
+                    word, sign = (words[0], ">") if above.max() > below.max() else (words[1], "<")
+                    cut = _roundest(below.max(), above.min())
+                    yield f"{label} is {word} chosen where its {name} {sign} {cut}"
+
+
 def _in_choices(spec: ChoiceSpec, rows: ChoiceRows) -> list[str]:
-    """Alternatives that nobody chose, and attributes that alone decide every case."""
     unchosen = [a for a, total in zip(spec.classes, spec.class_totals, strict=True) if not total]
-    causes = [f"{listing(unchosen, _MOST_LISTED)} is never chosen"] * bool(
-        unchosen and spec.has_constants
-    )
+    if unchosen and spec.has_constants:
+        causes = [f"{listing(unchosen, _MOST_LISTED)} is never chosen"]
+    else:
+        causes = _in_design(spec, rows, spec.own)
     try:
         values = spec.values(rows.columns)
     except InputError:
         return causes
-    slots = rows.in_user_order(rows.sample.codes)
-    beaten = np.zeros((2, len(spec.experts.names)), dtype=bool)
-    for some, places, _ in rows.cases.blocks(beaten.shape[1]):
-        block = built(values, spec.experts, places)
-        chosen = np.take_along_axis(block, slots[None, None, some], axis=1)
-        beaten |= np.array([(block > chosen).any(axis=(1, 2)), (block < chosen).any(axis=(1, 2))])
-    return causes + [
-        f"the chosen alternative always has the {('most', 'least')[side]} {spec.experts.names[j]}"
-        for side, j in np.argwhere(~beaten)
-    ]
+    return [*causes, *_in_attributes(spec, rows, values), *_in_own_attributes(spec, rows, values)]
 
 
 def find_separators(spec: Spec, rows: Rows, mixture: bool) -> tuple[str, ...]:

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -193,6 +193,10 @@ class Spec:
 
     def param_names(self, n_experts: int) -> list[str]:
         return unique_names(f"{owner}.{each.name}" for owner, each in self.parameters(n_experts))
+
+    def anonymous(self) -> Self:
+        """Less whatever tells of single rows."""
+        return self
 
     def check_rowwise(self) -> None:
         for factor in self.factors.values():

@@ -39,8 +39,18 @@ def _cluster_note(fit: Fit) -> list[str]:
     ]
 
 
+def _weight_note(fit: Fit) -> list[str]:
+    if not fit.spec.sampled:
+        return []
+    return [
+        "The criteria cannot honour sampling_weights: they treat the weighted log-likelihood as an "
+        "ordinary one, and so lean to too many experts, the more as the weights vary. Compare "
+        "with the choice made without the weights."
+    ]
+
+
 def warn_about_choice(choice: Choice) -> None:
-    for note in _cluster_note(choice.fit) + _top_note(choice):
+    for note in _cluster_note(choice.fit) + _weight_note(choice.fit) + _top_note(choice):
         warn(note, SelectionWarning)
 
 
@@ -70,7 +80,8 @@ def summarise_choice(choice: Choice) -> Summary:
         "fit, with no refit. DSC cannot choose one expert, and leans to two.",
     ]
     return Summary(
-        [Table(title, header, rows)], notes + _cluster_note(choice.fit) + _top_note(choice)
+        [Table(title, header, rows)],
+        notes + _cluster_note(choice.fit) + _weight_note(choice.fit) + _top_note(choice),
     )
 
 

@@ -1,9 +1,12 @@
 """Faults in choice data and in its options are named."""
 
+import io
+import zipfile
+
 import numpy as np
 import pytest
 
-from moestat import InputError, MoestatWarning, SeparationWarning
+from moestat import InputError, MoestatWarning, SelectionWarning, SeparationWarning, load
 from tests.choice.support import model, trips
 
 LONG = trips(30).assign(offered=True)
@@ -35,6 +38,9 @@ def changed(name, values):
         (LONG.assign(trip=LONG.index), {}, "a row for each case and alternative"),
         (LONG.assign(offered=2), {}, "'offered'.* must be 1 and 0"),
         (LONG.assign(chosen="car"), {}, r"I\(chosen == mode\)"),
+        (LONG, {"formula": "mode ~ price"}, "the column that marks the chosen row"),
+        (LONG, {"formula": "chosen ~ price | income"}, "mlogit's . goes in by_alternative="),
+        (LONG, {"formula": "chosen ~ price | 0 | time"}, "mlogit's . goes in by_alternative="),
         (LONG, {"formula": "chosen ~ price*income"}, "'income' never varies.*by_alternative="),
         (LONG, {"formula": "chosen ~ price + I(price + age)"}, "combination of 'price'"),
         (LONG, {"formula": "chosen ~ price + mode"}, "do not determine 'mode"),
@@ -82,6 +88,51 @@ def test_separation_names_its_cause():
     others = LONG[~LONG.trip.isin(LONG.trip[LONG.chosen & (LONG["mode"] == "bus")])]
     with pytest.warns(SeparationWarning, match="'bus' is never chosen"):
         model(others, n_experts=1).fit()
+
+
+BUS, CAR = LONG["mode"] == "bus", LONG["mode"] == "car"
+TOOK_BUS, SOME = (LONG.chosen & BUS).groupby(LONG.trip).transform("any"), LONG.trip % 2 == 0
+OWN, GENERIC = {"by_alternative": "~ v"}, {"formula": "chosen ~ price + v"}
+
+
+@pytest.mark.parametrize(
+    ("values", "options", "cause"),
+    [
+        (np.where(SOME & ~TOOK_BUS, "far", "near"), OWN, "'bus' never occurs where v is 'far'"),
+        (LONG.income + 10 * ~TOOK_BUS, OWN, r"'bus' never occurs where v > \d"),
+        (LONG.time + 99 * (CAR & ~LONG.chosen), OWN, "'car' is never chosen where its v > "),
+        (LONG.time + 99 * (CAR & LONG.chosen), OWN, "'car' is always chosen where its v > "),
+        (LONG.time.mask(CAR, 0 - (SOME & LONG.chosen).astype(int)), OWN, "always .* its v < 0"),
+        (LONG.seat.mask(SOME & ~LONG.chosen, "bad"), GENERIC, "v is 'bad' is never chosen"),
+        (LONG.seat.mask(SOME & LONG.chosen, "top"), GENERIC, "v is 'top' is always chosen"),
+    ],
+)
+def test_separation_is_traced_to_any_kind_of_term(values, options, cause):
+    with pytest.warns(SeparationWarning, match=f"In these rows [^;]*{cause}[^;]*$"):
+        model(LONG.assign(v=values), n_experts=1, **options).fit()
+
+
+def test_selection_says_that_it_cannot_honour_sampling_weights():
+    res = model(LONG, sampling_weights="w").fit(alpha=1, n_starts=1)
+    with pytest.warns(SelectionWarning) as caught:
+        selection = res.select_experts()
+    assert any("cannot honour sampling_weights" in str(each.message) for each in caught)
+    assert "sampling_weights" in str(selection.summary())
+
+
+@pytest.mark.parametrize("cases", [20, 120])
+def test_labels_of_single_rows_are_not_saved_without_data(cases):
+    data = LONG[: 3 * cases].assign(mode=lambda d: "offer-" + d.index.astype(str))
+    res, file = model(data, "chosen ~ 0 + price", 1).fit(), io.BytesIO()
+    res.save(file, remove_data=True)
+    with zipfile.ZipFile(io.BytesIO(file.getvalue()[file.getvalue().index(b"PK\x03\x04") :])) as z:
+        assert not any(b"offer-" in z.read(name) for name in z.namelist())
+        arrays = [np.load(z.open(name)) for name in z.namelist() if name != "state.json"]
+    assert all(np.count_nonzero(each) < cases for each in arrays)
+    loaded = load(io.BytesIO(file.getvalue()))
+    assert loaded.predict(data[:9]).equals(res.predict(data[:9]))
+    assert (loaded.nobs, loaded.bic, loaded.llnull) == (res.nobs, res.bic, res.llnull)
+    assert f"{3 * cases}" in str(loaded.summary())
 
 
 def test_a_fixed_value_has_no_test():

@@ -34,6 +34,14 @@ def positive(values):
     return 1.0 * (values > 0)
 
 
+def zero_if_unequal(value):
+    return 0 if value != value else value
+
+
+def far(value):
+    return float(value * value > 1 and value != 0)
+
+
 zeroed = functools.partial(np.nan_to_num, nan=0.0)
 
 
@@ -50,6 +58,8 @@ zeroed = functools.partial(np.nan_to_num, nan=0.0)
         ("np.select([x.isna(), x > 0], ['none', 'high'], 'low')", []),
         ("x.where(x.notna(), 0) + w.mask(w.isna(), 1)", []),
         ("x.replace(np.nan, 0)", []),
+        ("x.apply(zero_if_unequal) + w.map(zero_if_unequal)", []),
+        ("x.apply(far)", X),
         ("I(x.notna() & (x > 0)) + I(w.isna() | (w > 0))", []),
         ("I(x.fillna(0) > 0)", []),
         ("x.add(age, fill_value=0)", []),

@@ -169,6 +169,16 @@ def test_counts_and_weights_near_one_pass(weight):
     assert model("x", freq_weights=np.full(240, weight)).nobs == pytest.approx(240 * weight)
 
 
+def test_dummies_of_a_measurement_are_refused_on_some_of_the_rows():
+    def dummies(values):
+        assert len(values) < 10_000
+        return values.to_numpy()[:, None] == values.unique()
+
+    data = {"y": np.arange(50_000) % 2, "x": np.arange(50_000.0)}
+    with pytest.raises(InputError, match="6,400 columns from dummies"):
+        SGMLMoE.from_formula("y ~ dummies(x)", data, 1)
+
+
 @pytest.mark.parametrize(
     "terms",
     [
