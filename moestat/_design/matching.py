@@ -83,10 +83,14 @@ def warn_of_position(ours: Sequence[Any], theirs: Sequence[Any], what: str, fix:
 
 def _differ(ours: Sequence[Any], theirs: Sequence[Any], what: str, keyword: str) -> InputError:
     only = [[a for a in one if a not in other] for one, other in ((ours, theirs), (theirs, ours))]
+    fix = f"If they mean the same, relabel one: MixingMeasure(G.gate, G.experts, {keyword}=...)."
+    # As with air.Intercept and car.Intercept, which no relabelling makes comparable.
+    endings = [{str(a).partition(".")[2] for a in each} for each in only]
+    if endings[0] == endings[1] and "Intercept" in endings[0]:
+        fix = "Their constants are against different alternatives: give both the same reference=."
     return InputError(
         f"The two models have different {what}: one has {listing(only[0] or ours, 8)} where the "
-        f"other has {listing(only[1] or theirs, 8)}. If they mean the same, relabel one: "
-        f"MixingMeasure(G.gate, G.experts, {keyword}=...)."
+        f"other has {listing(only[1] or theirs, 8)}. {fix}"
     )
 
 

@@ -52,11 +52,12 @@ class Covariance:
         return np.where(known, (left @ self.root) @ (right @ self.root).T, np.nan)
 
 
-def _score_products(sample: Sample, params: Params) -> Array:
+def _score_products(sample: Sample, params: Params, squared_weights: bool) -> Array:
+    """A sampling weight enters the information once, and the score's variance twice."""
     total = np.zeros((params.layout.size, params.layout.size))
     for block, scores in unit_scores(sample, params):
         if block.unit_weights is not None:
-            scores *= block.unit_weights if sample.sampled else np.sqrt(block.unit_weights)
+            scores *= block.unit_weights if squared_weights else np.sqrt(block.unit_weights)
         total += scores @ scores.T
     return total
 
@@ -95,7 +96,7 @@ def covariance(
 ) -> Covariance | None:
     """None where the penalised ``information`` shows that ``params`` is not a maximum."""
     if cov_type == "opg":
-        information = _score_products(sample, params) + penalty_hessian
+        information = _score_products(sample, params, squared_weights=False) + penalty_hessian
     values, vectors = np.linalg.eigh(information)
     least = max(noise_level(sample.row_total), _RUNAWAY_CURVATURE if unbounded else 0.0)
     if values[0] < -max(least, saddle_level(sample.row_total)):
@@ -104,7 +105,7 @@ def covariance(
     root = vectors[:, known] / np.sqrt(values[known])
     if (cov_type in ("HC0", "cluster") or sample.sampled) and known.any():
         meat = (
-            _score_products(sample, params)
+            _score_products(sample, params, squared_weights=sample.sampled)
             if clusters is None
             else _cluster_products(sample, params, clusters)
         )

@@ -62,7 +62,7 @@ class Fit:
         record, spec = self.record, self.spec
         if record.n_clusters is not None:
             return record.n_clusters - 1
-        if spec.n_groups is not None and record.cov_type != "nonrobust":
+        if spec.n_groups is not None and (spec.sampled or record.cov_type != "nonrobust"):
             return spec.n_groups - 1
         return spec.nobs - self.n_params
 
@@ -77,7 +77,8 @@ class Fit:
 
     @property
     def llnull(self) -> float:
-        return criteria.null_loglike(self.spec.class_totals)
+        known = self.spec.llnull
+        return criteria.null_loglike(self.spec.class_totals) if known is None else known
 
     @property
     def prsquared(self) -> float:

@@ -1,7 +1,7 @@
 """Marginal effects of the user's variables on the probabilities of classes or experts."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import islice
 from typing import Any, NamedTuple
@@ -15,6 +15,7 @@ from moestat._design.choices import ChoiceRows, ChoiceSpec
 from moestat._design.columns import Columns
 from moestat._design.design import Values
 from moestat._design.settings import Setting
+from moestat._design.slopes import Slopes
 from moestat._design.spec import OFFERED, Rows, Spec, cut, unique_names
 from moestat._design.subjects import Subject, find_subjects
 from moestat._design.variation import Variable, check_variable, with_values
@@ -307,26 +308,32 @@ def _reaching(spec: Spec, n_experts: int, values: Values, masks: Mapping[str, Ar
     return reached
 
 
-def _slopes(fit: Fit, variable: Variable, place: _Place) -> tuple[Values | None, list[str]]:
-    """The factors' slopes, or None if the effect does not exist, and what the user must know."""
-    name, found = variable.name, variable.slopes(place.columns, place.values)
+def _slopes(
+    fit: Fit, subject: Subject, found: Mapping[str, Slopes], place: _Place
+) -> tuple[Values | None, list[str]]:
+    """The factors' slopes, or None if the effect does not exist, and what the user must know.
+
+    Only the rows in which the subject moves can stand in its way.
+    """
+    variable, label, name = subject.variable, subject.label, subject.variable.name
+    moving = True if subject.moving is None else subject.moving
 
     def trouble(masks: Mapping[str, Array]) -> tuple[str, str] | None:
-        masks = {term: mask for term, mask in masks.items() if mask.any()}
+        masks = {term: own for term, mask in masks.items() if (own := mask & moving).any()}
         if masks and (rows := _reaching(fit.spec, fit.n_experts, place.values, masks)).any():
             return listing(masks), _in_rows(rows, place.columns[name], name)
         return None
 
     if steep := trouble({term: each.undefined for term, each in found.items()}):
         return None, [
-            f"{name!r} has no marginal effect, as {steep[0]} has no finite slope {steep[1]}. "
-            f"Take it at another value with atexog={{{name!r}: ...}}, or compare predictions."
+            f"{label!r} has no marginal effect, as {steep[0]} has no finite slope {steep[1]}. "
+            f"Take it at another value with atexog={{{label!r}: ...}}, or compare predictions."
         ]
     cautions = []
     if kink := trouble({term: each.on_kink for term, each in found.items()}):
         cautions.append(
-            f"{name!r} has two slopes {kink[1]}, on a kink of {kink[0]}. Its effect uses their "
-            f"mean. For one side, hold it there with atexog={{{name!r}: ...}}."
+            f"{label!r} has two slopes {kink[1]}, on a kink of {kink[0]}. Its effect uses their "
+            f"mean. For one side, hold it there with atexog={{{label!r}: ...}}."
         )
     jumps = [*variable.jumping_terms, *(term for term, each in found.items() if each.on_jump.any())]
     if jumps:
@@ -334,8 +341,14 @@ def _slopes(fit: Fit, variable: Variable, place: _Place) -> tuple[Values | None,
             f"The effect of {name!r} is its slope alone, and leaves out the jump in "
             f"{listing(dict.fromkeys(jumps))}. For the jump, compare predictions on its two sides."
         )
-    by = np.nan_to_num(place.columns[name].to_numpy()) if place.scale.log_x else None
-    return {term: weigh(each.values, by) for term, each in found.items()}, cautions
+    return {term: each.values for term, each in found.items()}, cautions
+
+
+def _factor_slopes(variable: Variable, place: _Place) -> dict[str, Slopes]:
+    """By the variable or, for an elasticity, by its logarithm."""
+    found = variable.slopes(place.columns, place.values)
+    by = np.nan_to_num(place.columns[variable.name].to_numpy()) if place.scale.log_x else None
+    return {term: replace(each, values=weigh(each.values, by)) for term, each in found.items()}
 
 
 def _is_uniform(spec: Spec, variable: Variable) -> bool:
@@ -402,20 +415,21 @@ def marginal_effects(
     # By `_Place.needs`, and then by row of the table. Each set shares one pass over the data.
     sloping: dict[int | None, dict[int, _Move]] = {}
     bases, notes, cautions = [], [], []
-    slopes: dict[str, Values | None] = {}  # the alternatives share an attribute's
+    slopes: dict[str, dict[str, Slopes]] = {}  # the alternatives share an attribute's
     for subject in wanted:
         name, variable = subject.label, subject.variable
         as_dummy = dummy and variable.is_dummy
         names, found = [name], [absent]
         if variable.has_slope and not as_dummy:
             if variable.name not in slopes:
-                slopes[variable.name], said = _slopes(fit, variable, place)
-                cautions += said
+                slopes[variable.name] = _factor_slopes(variable, place)
                 if gaps := int(place.columns[variable.name].isna().sum()):
                     notes.append(
                         f"{variable.name!r} is missing in {gaps:,} rows, whose slope counts as 0."
                     )
-            if (own := slopes[variable.name]) is not None:
+            own, said = _slopes(fit, subject, slopes[variable.name], place)
+            cautions += [text for text in said if text not in cautions]
+            if own is not None:
                 move = _Move(own, subject.moving, _is_uniform(spec, variable) and not scale.log_x)
                 sloping.setdefault(place.needs(subject), {})[len(labels)] = move
         else:

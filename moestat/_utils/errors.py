@@ -52,7 +52,7 @@ class WeightWarning(MoestatWarning):
 
 
 class SelectionWarning(MoestatWarning):
-    """The largest number of experts on offer was chosen, or the criteria ignore clusters."""
+    """The most experts on offer were chosen, or the criteria ignore clusters or weights."""
 
 
 class EffectWarning(MoestatWarning):
