@@ -119,7 +119,7 @@ class EstimateTable(Summary):
     def as_latex(self, label: str | None = None) -> str:
         """A LaTeX ``table`` with the title as its caption, for the ``booktabs`` package.
 
-        A wide table gets a smaller font. One that is still too large for a page is continued.
+        A large table gets a smaller font. One that is still too large for a page is continued.
 
         Parameters
         ----------

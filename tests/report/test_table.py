@@ -158,6 +158,14 @@ def test_a_long_table_is_continued_with_every_row(data):
     assert_allclose(np.array(errors, dtype=float), res.bse, atol=5e-4)
 
 
+def test_a_smaller_font_is_tried_before_a_second_page(data):
+    latex = (
+        fit(data.assign(y=np.arange(len(data)) % 5), "y ~ x + w + g", 1, None).table().as_latex()
+    )
+    assert r"\footnotesize" in latex.splitlines()[1]
+    assert "(continued)" not in latex
+
+
 def test_a_wide_table_is_continued_with_every_column(data):
     effects = fit(data.assign(y=np.arange(len(data)) % 13), "y ~ x", 1, None).get_margeff()
     latex = effects.table(digits=6).as_latex()

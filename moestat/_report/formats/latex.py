@@ -41,11 +41,19 @@ def _cell(text: str) -> str:
     return body.replace("-", "$-$") + hung
 
 
+def _digits_wide(text: str) -> float:
+    """Roughly, in Computer Modern."""
+    return sum(
+        0.6 if char in " .,:;'|()[]fijlt" else 1.55 if char in "<>=+-%&#mw" or char.isupper() else 1
+        for char in text
+    )
+
+
 def _length(table: Table) -> float:
-    """The width of the cells, in digits. Letters, points and signs are narrower, on the whole."""
+    """The width of the cells, in digits."""
     full = [row for row in table.all_rows() if len(row) > 1]
-    widths = (max(map(len, column)) for column in zip(*full, strict=True))
-    return 0.93 * sum(widths) + 2 * table.has_sections
+    widths = (max(map(_digits_wide, column)) for column in zip(*full, strict=True))
+    return sum(widths) + 2 * table.has_sections
 
 
 def _side_pieces(table: Table) -> list[Table]:
@@ -60,16 +68,20 @@ def _side_pieces(table: Table) -> list[Table]:
 
 
 class _Setting:
-    """A table in the largest font that fits the page's width, cut into pieces that fit a page."""
+    """A table in the largest font that fits one page, or else cut into pieces that each do."""
 
     def __init__(self, table: Table, other_lines: int) -> None:
         self._table = table
         length, gaps = _length(table), table.n_columns - 1
-        fitting = (font for font in _FONTS if length * font[2] + 6 * gaps <= _PAGE_WIDTH)
-        size, height, digit = next(fitting, _SMALLEST)
+        # The lines that the last piece has beside its rows, and that every piece has.
+        self._end, frame = other_lines + len(table.foot), 5
+        narrow = [font for font in _FONTS if length * font[2] + 6 * gaps <= _PAGE_WIDTH]
+        lines = len(table.rows) + self._end + frame
+        whole = [font for font in narrow if lines * font[1] <= _PAGE_HEIGHT]
+        size, height, digit = (whole or narrow or [_SMALLEST])[0]
         half_gap = min(max((_PAGE_WIDTH - length * digit) // (2 * gaps), 2), 6)
         self.font = size + rf"\setlength{{\tabcolsep}}{{{half_gap:.0f}pt}}" * (half_gap < 6)
-        self._room = max(int(_PAGE_HEIGHT / height) - 4 - other_lines - len(table.foot), 10)
+        self._room = int(_PAGE_HEIGHT / height) - frame
 
     def spanning(self, text: str, font: str) -> str:
         return rf"\multicolumn{{{self._table.n_columns}}}{{@{{}}l}}{{\{font}{{{escape(text)}}}}} \\"
@@ -83,10 +95,11 @@ class _Setting:
     def _pieces(self) -> Iterator[list[Row]]:
         """Cut before a section if that wastes under half a page, and never above an error."""
         rows = list(self._table.rows)
-        while len(rows) > self._room:
-            starts = [i for i in range(self._room + 1) if len(rows[i]) == 1]
-            labelled = [i for i in range(1, self._room + 1) if rows[i][0]]
-            cut = max([i for i in starts if i > self._room / 2] or labelled or [self._room])
+        while len(rows) > max(self._room - self._end, 10):
+            room = min(self._room, len(rows) - 1)
+            starts = [i for i in range(room + 1) if len(rows[i]) == 1]
+            labelled = [i for i in range(2, room + 1) if rows[i][0] and i - 1 not in starts]
+            cut = max([i for i in starts if i > room / 2] or labelled or [room])
             yield rows[:cut]
             heading = [rows[starts[-1]]] if starts and cut not in starts else []
             rows = heading + rows[cut:]
@@ -115,7 +128,7 @@ def write(tables: Sequence[Table], notes: Sequence[str]) -> str:
     """Tables and paragraphs in the run of the text."""
     blocks = []
     for table in (piece for whole in tables for piece in _side_pieces(whole)):
-        setting = _Setting(table, 1)
+        setting = _Setting(table, 0)
         for tabular in setting.tabulars([setting.spanning(table.title, "textbf")]):
             blocks.append(rf"\begin{{center}}{setting.font}" f"\n{tabular}\n" r"\end{center}")
     return "\n\n".join([*blocks, *(rf"\noindent {escape(note)}" for note in notes)])
