@@ -15,6 +15,7 @@ import patsy
 
 from moestat._design.factor import Factor
 from moestat._design.limits import check_size
+from moestat._likelihood.basis import Basis
 from moestat._likelihood.products import row_products
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array
@@ -57,6 +58,11 @@ class Design:
         """Each column's term."""
         terms = [part.term for part in self.parts for _ in range(part.width)]
         return terms + [terms[column] for column, _ in self.powers]
+
+    def described(self, basis: Basis) -> Basis:
+        """The basis of these columns, told which factors make each."""
+        terms = [frozenset(part.factors) for part in self.parts for _ in range(part.width)]
+        return replace(basis, terms=(*terms, *(terms[column] for column, _ in self.powers)))
 
     @property
     def intercept(self) -> int | None:

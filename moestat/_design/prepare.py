@@ -229,7 +229,7 @@ def whitened(
         )
     x = build(design, values, n)
     try:
-        basis = find_basis(x, weights, design.intercept)
+        basis = design.described(find_basis(x, weights, design.intercept))
     except DependentColumns as found:
         raise InputError(
             f"{whose} have linearly dependent columns: {dependence(design, found)} in the {rows} "

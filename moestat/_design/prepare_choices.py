@@ -146,7 +146,7 @@ def _generic_basis(design: Design, values: Values, cases: Cases, shares: Array) 
         block *= offered * np.sqrt(shares[some] / counts)
         root = qr(np.hstack([root.T, block.reshape(p, -1)]).T, mode="raw", check_finite=False)[1]
     try:  # these p rows have the same second moments as all the others
-        return find_basis(root.T * np.sqrt(p), None, None)
+        return design.described(find_basis(root.T * np.sqrt(p), None, None))
     except DependentColumns as found:
         raise InputError(
             f"The attributes are linearly dependent: {dependence(design, found)} within every "

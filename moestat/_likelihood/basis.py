@@ -30,12 +30,16 @@ class DependentColumns(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """``standardised = (x - mean) / scale = root.T @ whitened``."""
+    """``standardised = (x - mean) / scale = root.T @ whitened``.
+
+    ``terms`` gives the factors that each column is a product of, where they are known.
+    """
 
     mean: Array
     scale: Array
     root: Array
     intercept: int | None
+    terms: tuple[frozenset[str], ...] = ()
 
     @classmethod
     def identity(cls, p: int) -> "Basis":
@@ -69,6 +73,23 @@ class Basis:
     def ridge(self) -> Array:
         """The form on whitened coefficients that sums the squares of standardised ones."""
         return self.to_standard.T @ self.to_standard
+
+    @cached_property
+    def prior(self) -> Array:
+        """As `ridge`, but blind to how factors are coded and to where a variable has its zero.
+
+        Each term's columns are cleared of its marginal terms (``a`` and ``b`` for ``a:b``) and
+        then whitened. For a lone numeric column that is standardising it.
+        """
+        if not self.terms:
+            return self.ridge
+        columns = np.empty_like(self.root)
+        for term in set(self.terms):
+            own = [j for j, each in enumerate(self.terms) if each == term]
+            marginal = [j for j, each in enumerate(self.terms) if each < term]
+            columns[:, own] = np.linalg.qr(self.root[:, marginal + own])[0][:, len(marginal) :]
+        to_own = np.linalg.inv(columns)
+        return to_own.T @ to_own
 
     def whiten(self, x: Array) -> Array:
         """Whiten the (p, N) columns ``x`` in place."""

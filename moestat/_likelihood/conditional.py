@@ -194,6 +194,10 @@ class ConditionalLogit(ExpertKind):
         return self._blocks(self.generic.ridge, self._by_case.ridge, np.ones_like(self.scales))
 
     @cached_property
+    def prior(self) -> Array:
+        return self._blocks(self.generic.prior, self._by_case.prior, np.ones_like(self.scales))
+
+    @cached_property
     def _to_standard(self) -> Array:
         own = np.kron(np.eye(self.n_classes - 1), self.own.to_standard)
         return self._blocks(self.generic.to_standard, own, np.ones_like(self.scales))

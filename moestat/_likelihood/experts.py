@@ -55,6 +55,11 @@ class ExpertKind(ABC):
         """The form that sums the squares of an expert's standardised, centred coefficients."""
 
     @property
+    @abstractmethod
+    def prior(self) -> Array:
+        """As `ridge`, on the columns of `Basis.prior`."""
+
+    @property
     def is_labelled(self) -> bool:
         """Does some coefficient belong to a class? If not, their order in a row is arbitrary."""
         return True
@@ -148,6 +153,10 @@ class Multinomial(ExpertKind):
     @cached_property
     def ridge(self) -> Array:
         return np.kron(centring(self.n_classes - 1), self.basis.ridge)
+
+    @cached_property
+    def prior(self) -> Array:
+        return np.kron(centring(self.n_classes - 1), self.basis.prior)
 
     def _rows(self, coefficients: Array) -> Array:
         return coefficients.reshape(len(coefficients) * (self.n_classes - 1), self.p)

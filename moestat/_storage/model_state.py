@@ -67,7 +67,8 @@ def _write_design(design: Design, basis: Basis) -> State:
 
 def _read_design(state: State) -> tuple[Design, Basis]:
     parts = tuple(Part(**picked(part, _PART)) for part in state["parts"])
-    return Design(parts, **picked(state, "names powers")), Basis(**picked(state, _BASIS))
+    design = Design(parts, **picked(state, "names powers"))
+    return design, design.described(Basis(**picked(state, _BASIS)))
 
 
 def _write_ties(ties: Ties) -> State:
