@@ -299,8 +299,25 @@ class Estimates(Handle[Fit], LikelihoodModelResults):
 
     @property
     def alpha(self) -> float:
-        """The ridge in force."""
+        """The ridge in force, or NaN with ``alpha="evidence"``: see `penalties`."""
         return self._record.alpha
+
+    @property
+    def log_evidence(self) -> float:
+        """The log of the likelihood averaged over the learnt prior, by Laplace's method.
+
+        Higher is better. It is NaN unless the fit has ``alpha="evidence"``.
+        """
+        return np.nan if self._record.evidence is None else self._record.evidence.log
+
+    @property
+    def penalties(self) -> pd.Series:
+        """The learnt precisions: of the ``gate``, the experts' ``mean``, and each ``deviation``.
+
+        They are NaN unless the fit has ``alpha="evidence"``, and where the model has no such
+        coefficients: one expert has only a mean.
+        """
+        return pd.Series(self._record.precisions, name="precision")
 
     @property
     def converged(self) -> bool:

@@ -457,9 +457,11 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
             The optimiser.
         accelerate : bool
             False runs the paper's plain MM, step for step.
-        alpha : float or "auto"
+        alpha : float, "auto", "evidence" or "firm"
             The ridge on standardised, centred coefficients. ``"auto"`` is 0 where the
             maximum is finite, and 0.1 with a `SeparationWarning` where it is not.
+            ``"evidence"`` learns the penalty from the data, and predicts best. ``"firm"`` is
+            0.15 sqrt(N), which the dendrogram and DSC need; it biases the estimates.
         n_starts : int, optional
             The number of independent searches, each of many runs. By default they go on
             until three agree or a budget of work is spent. 1 is one run, with no search.

@@ -5,6 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
+from moestat._fitting.penalty_rules import FIRST_GUESS
 from moestat._fitting.subsample import Subsample
 from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import Tally, loglike
@@ -12,6 +13,7 @@ from moestat._likelihood.predict import predict
 from moestat._likelihood.sample import Sample
 from moestat._measure.voronoi import total_variation
 from moestat._optimize.accelerated import approach
+from moestat._optimize.evidence import ROUGH_PRECISIONS, Evidence, learn
 from moestat._optimize.objective import Objective
 from moestat._optimize.penalty import NO_PENALTY
 from moestat._optimize.stationary import Escape
@@ -47,7 +49,10 @@ def _duplicates(sample: Sample, params: Params) -> tuple[tuple[int, int], ...]:
     return tuple((i, j) for i, j in pairs if total_variation(each[i], each[j]) < _DUPLICATE_BELOW)
 
 
-def _no_better_than_one(sample: Sample, params: Params, llf: float) -> bool:
+def _no_better_than_one(
+    sample: Sample, params: Params, llf: float, evidence: Evidence | None
+) -> bool:
+    """Shrinkage gives up likelihood on purpose, so there the evidence has the last word."""
     single = Objective(sample, 1, NO_PENALTY)
     size = single.layout.size
     allowance = _CHANCE_GAIN * (params.layout.size - size)
@@ -57,11 +62,21 @@ def _no_better_than_one(sample: Sample, params: Params, llf: float) -> bool:
     slack = 10 * size * (sample.n_rows / some.sample.n_rows - 1)
     if llf - loglike(sample, rough.params) > allowance + slack:
         return False
-    return llf - some.carry(rough, _CONCAVE_STEPS).run.value < allowance
+    run = some.carry(rough, _CONCAVE_STEPS).run
+    if evidence is None or llf - run.value >= allowance:
+        return llf - run.value < allowance
+    shrunk = Objective(sample, 1, FIRST_GUESS)
+    run = approach(shrunk, np.zeros(size), _CONCAVE_STEPS, warm=True)
+    return evidence.log < learn(shrunk, run, ROUGH_PRECISIONS, _CONCAVE_STEPS).evidence.log
 
 
 def diagnose(
-    sample: Sample, params: Params, tally: Tally, escape: Escape | None, at_maximum: bool
+    sample: Sample,
+    params: Params,
+    tally: Tally,
+    escape: Escape | None,
+    at_maximum: bool,
+    evidence: Evidence | None,
 ) -> Diagnosis:
     layout = params.layout
     sizes = np.zeros(1 + layout.n_experts)
@@ -81,5 +96,5 @@ def diagnose(
         no_better_than_one=mixture
         and at_maximum
         and layout.exchangeable
-        and _no_better_than_one(sample, params, tally.llf),
+        and _no_better_than_one(sample, params, tally.llf, evidence),
     )

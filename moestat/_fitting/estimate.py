@@ -8,15 +8,17 @@ import numpy as np
 
 from moestat._fitting.explore import is_same
 from moestat._fitting.outcome import Estimate, StartRecord
-from moestat._fitting.search import Found, one_expert_start, search, single_run
+from moestat._fitting.penalty_rules import FIRST_GUESS
+from moestat._fitting.search import Found, one_expert_start, scout, search, single_run
 from moestat._fitting.settings import DEFAULT_TOL, Settings
 from moestat._fitting.starts import kmeans_start
-from moestat._fitting.subsample import Candidate
+from moestat._fitting.subsample import Candidate, Subsample
 from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import tally
 from moestat._likelihood.sample import Sample
 from moestat._optimize.accelerated import maximise
 from moestat._optimize.em import em
+from moestat._optimize.evidence import ROUGH_PRECISIONS, learn
 from moestat._optimize.generic import generic
 from moestat._optimize.mm import plain_mm
 from moestat._optimize.objective import Callback, Objective, Run
@@ -73,16 +75,16 @@ def _climb(
 
 def _finish(sample: Sample, found: Candidate, settings: Settings, callback: Callback) -> Estimate:
     """Take a maximum under the search's penalty to the one that was asked for."""
-    run, guess, reached = found
+    rule, (run, guess, reached) = settings.rule(sample).settled(sample, found, settings.steps)
     climb = partial(_climb, sample, run.params, settings, callback=callback, earlier=run)
-    return replace(settings.rule.apply(partial(climb, guess=guess)), n_reached=reached)
+    return replace(rule.apply(partial(climb, guess=guess)), n_reached=reached)
 
 
 def _finish_best(sample: Sample, found: Found, settings: Settings, callback: Callback) -> Estimate:
     """Finish the winner, and the rivals that might overtake it under the fit's penalty."""
     first, *rivals = found.finalists
     best = _finish(sample, first, settings, callback)
-    lowest = first.run.value - settings.rule.margin(best) - _ROUGHNESS
+    lowest = first.run.value - settings.rule(sample).margin(best) - _ROUGHNESS
     for rival in (each for each in rivals if each.run.value >= lowest):
         other = _finish(sample, rival, settings, callback)
         if other.penalty != best.penalty:
@@ -103,8 +105,11 @@ def _from_start(
     callback: Callback,
     guess: Array | None = None,
 ) -> Estimate:
-    climb = partial(_climb, sample, start, settings, callback=callback, guess=guess)
-    found = settings.rule.apply(climb)
+    unclimbed = Candidate(Run(start, [np.nan], converged=False), guess)
+    rule, (run, guess, _) = settings.rule(sample).settled(sample, unclimbed, settings.steps)
+    earlier = None if run is unclimbed.run else run
+    climb = partial(_climb, sample, run.params, settings, callback=callback, earlier=earlier)
+    found = rule.apply(partial(climb, guess=guess))
     if found.fell_back and found.run.converged and start.n_experts > 1:
         # The ridge may have steered the run to another maximum, which is finite without it.
         return _finish(sample, Candidate(found.run), settings, callback)
@@ -115,7 +120,7 @@ def _by_other_method(
     sample: Sample, start: Params, guide: Estimate | None, settings: Settings, callback: Callback
 ) -> Estimate:
     """Run plain MM, EM or a general optimiser, under the penalty that ``guide`` settled on."""
-    penalty = settings.rule.known
+    penalty = settings.rule(sample).known
     if penalty is None:
         guide = guide or _from_start(sample, start, settings.by_default_method(), None)
         penalty = guide.penalty
@@ -166,6 +171,20 @@ def estimate_from(
     return replace(result, starts=[record])
 
 
+def _after_pilot(
+    sample: Sample,
+    n_experts: int,
+    settings: Settings,
+    rng: np.random.Generator,
+    seeds: Sequence[Start],
+) -> tuple[Settings, list[Start]]:
+    """Learn rough precisions at a quickly found maximum, for the search to work under."""
+    part = Subsample(Objective(sample, n_experts, FIRST_GUESS), rng).part
+    steps = settings.by_default_method().steps
+    pilot = learn(part, scout(part, rng, seeds, steps), ROUGH_PRECISIONS, steps)
+    return replace(settings, learnt=pilot.penalty), [*seeds, Start("pilot", pilot.run.theta)]
+
+
 def estimate(
     sample: Sample,
     n_experts: int,
@@ -184,9 +203,11 @@ def estimate(
         start = kmeans_start(sample, n_experts, rng)
         return by_share(sample, estimate_from(sample, start, settings, callback, "kmeans"))
 
-    fast = settings.by_default_method()
-    objective = Objective(sample, n_experts, settings.rule.for_search)
     with progress.stage("searching"):
+        if settings.alpha == "evidence" and settings.learnt is None and not single:
+            settings, seeds = _after_pilot(sample, n_experts, settings, rng, seeds)
+        fast = settings.by_default_method()
+        objective = Objective(sample, n_experts, settings.rule(sample).for_search)
         if single:
             found = single_run(objective, fast.steps, rng)
         else:

@@ -7,6 +7,7 @@ from moestat._design.clusters import read_clusters
 from moestat._design.model import Model
 from moestat._design.spec import Spec
 from moestat._fitting.covariance import COV_TYPES
+from moestat._fitting.penalty_rules import NAMED
 from moestat._fitting.record import FitTask
 from moestat._fitting.settings import DEFAULT_TOL, Settings
 from moestat._optimize.generic import METHODS
@@ -21,11 +22,11 @@ def _read_settings(
     check_choice("method", method, ["mm", "em", *METHODS])
     if not check_flag("accelerate", accelerate) and method != "mm":
         raise InputError(f"accelerate=False applies to method='mm' alone, not to {method!r}.")
-    automatic = isinstance(alpha, str) and alpha == "auto"
+    named = isinstance(alpha, str) and alpha in NAMED
     return Settings(
         method=method,
         accelerate=bool(accelerate),
-        alpha=alpha if automatic else check_number("alpha", alpha, "'auto' or "),
+        alpha=alpha if named else check_number("alpha", alpha, "'auto', 'evidence', 'firm' or "),
         n_starts=None if n_starts is None else check_count("n_starts", n_starts),
         maxiter=None if maxiter is None else check_count("maxiter", maxiter, 0),
         tol=DEFAULT_TOL if tol is None else check_number("tol", tol),

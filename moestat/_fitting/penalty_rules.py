@@ -8,10 +8,20 @@ from typing import TypeAlias
 import numpy as np
 
 from moestat._fitting.outcome import Estimate
-from moestat._optimize.penalty import NO_PENALTY, WEAK_RIDGE, Penalty, Ridge
+from moestat._fitting.subsample import Candidate
+from moestat._likelihood.sample import Sample
+from moestat._optimize.accelerated import approach
+from moestat._optimize.evidence import learn
+from moestat._optimize.objective import Objective
+from moestat._optimize.penalty import NO_PENALTY, WEAK_RIDGE, Penalty, Ridge, Shrinkage
+from moestat._utils import progress
 
 # Makes one run under a penalty. If its flag is set, it gives up as soon as it runs away.
 Climb: TypeAlias = Callable[[Penalty, bool], Estimate]
+
+NAMED = ("auto", "evidence", "firm")
+# Where the learning of precisions begins: a prior standard deviation of 1.
+FIRST_GUESS = Shrinkage(1.0, 1.0, 1.0)
 
 
 class PenaltyRule(ABC):
@@ -24,6 +34,12 @@ class PenaltyRule(ABC):
     def known(self) -> Penalty | None:
         """The fit's penalty, if it takes no run to find out."""
         return None
+
+    def settled(
+        self, sample: Sample, start: Candidate, maxiter: int
+    ) -> tuple["PenaltyRule", Candidate]:
+        """The rule and the start, once anything is learnt that must be before the last run."""
+        return self, start
 
     @abstractmethod
     def apply(self, climb: Climb) -> Estimate:
@@ -73,5 +89,49 @@ class Automatic(PenaltyRule):
         return 0.0 if best.penalty else self._MARGIN
 
 
-def rule_for(alpha: float | str) -> PenaltyRule:
-    return Automatic() if isinstance(alpha, str) else Given(Ridge(alpha))
+@dataclass(frozen=True)
+class Learning(PenaltyRule):
+    """The precisions that the evidence favours, learnt by starting from ``guess``."""
+
+    guess: Shrinkage
+
+    @property
+    def for_search(self) -> Penalty:
+        return self.guess
+
+    def settled(
+        self, sample: Sample, start: Candidate, maxiter: int
+    ) -> tuple[PenaltyRule, Candidate]:
+        objective = Objective(sample, start.run.params.n_experts, self.guess)
+        metric = None if start.guess is None else objective.with_penalty(start.guess)
+        # An error in the precisions moves the estimates in inverse proportion to the rows.
+        tol = 1e-9 * max(sample.n_rows, 10_000)
+        with progress.stage("learning the penalty"):
+            run = start.run
+            if not run.converged:
+                run = approach(objective, run.theta, maxiter, guess=metric)
+            learnt = learn(objective, run, tol, maxiter)
+        return Learning(learnt.penalty), Candidate(learnt.run, learnt.information, start.reached)
+
+    def apply(self, climb: Climb) -> Estimate:
+        return climb(self.guess, False)
+
+    def margin(self, best: Estimate) -> float:
+        """Objectives under different precisions cannot be compared."""
+        return -np.inf
+
+
+def firm_ridge(sample: Sample) -> Ridge:
+    """Strong enough to hold spare experts near real ones, and negligible as N grows.
+
+    The paper's theory needs bounded parameters, and this ridge stands in for the bound.
+    """
+    return Ridge(0.15 * sample.unit_total**0.5)
+
+
+def rule_for(alpha: float | str, sample: Sample, learnt: Shrinkage | None) -> PenaltyRule:
+    if not isinstance(alpha, str):
+        return Given(Ridge(alpha))
+    if alpha == "evidence":
+        return Learning(learnt or FIRST_GUESS)
+    return Given(firm_ridge(sample)) if alpha == "firm" else Automatic()

@@ -14,8 +14,9 @@ from moestat._fitting.settings import Settings
 from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import Tally, tally
 from moestat._likelihood.sample import Sample
+from moestat._optimize.evidence import Evidence, evidence
 from moestat._optimize.objective import Callback, Objective
-from moestat._optimize.penalty import Penalty, Ridge
+from moestat._optimize.penalty import Penalty, Ridge, Shrinkage
 from moestat._optimize.stationary import remaining_gain
 from moestat._utils.typing import Array
 
@@ -43,12 +44,21 @@ class FitRecord:
     n_clusters: int | None
     covariance: Covariance
     withheld: str | None
+    evidence: Evidence | None = None
 
     @property
     def was_searched(self) -> bool:
         """Is this a mixture's maximum from the data, with a count of how often it was reached?"""
         from_data = bool(self.starts) and self.starts[0].kind != "given"
         return from_data and self.params.n_experts > 1 and self.n_reached is not None
+
+    @property
+    def precisions(self) -> dict[str, float]:
+        """The learnt ones. NaN for a block that the model lacks, and for any other penalty."""
+        values = np.full(3, np.nan)
+        if self.evidence is not None and isinstance(self.penalty, Shrinkage):
+            values = np.where(self.evidence.present, self.penalty.precisions, np.nan)
+        return dict(zip(("gate", "mean", "deviation"), values.tolist(), strict=True))
 
     @property
     def alpha(self) -> float:
@@ -86,12 +96,17 @@ class FitTask:
         objective = Objective(sample, params.n_experts, found.penalty)
         is_plain = params.n_experts == 1 and run.gain is not None and not (found.penalty or merged)
         counts = Tally(run.value, 0.0, np.ones(1)) if is_plain else tally(sample, params)
-        diagnosis = diagnose(sample, params, counts, found.escape, run.converged and not merged)
+        matrix, support = None, None
+        if not merged:
+            matrix = objective.information(theta) if run.information is None else run.information
+            if isinstance(found.penalty, Shrinkage):
+                support = evidence(objective, run.value, matrix - objective.penalty_hessian)
+        at_maximum = run.converged and not merged
+        diagnosis = diagnose(sample, params, counts, found.escape, at_maximum, support)
         unbounded = diagnosis.separation and not found.penalty
 
         gain, errors, withheld = np.nan, None, "merged"
-        if not merged:
-            matrix = objective.information(theta) if run.information is None else run.information
+        if matrix is not None:
             if run.gain is None or run.information is None:
                 gain = remaining_gain(objective.at(theta).gradient, matrix, sample.row_total)
             else:
@@ -127,4 +142,5 @@ class FitTask:
             n_clusters=None if clusters is None else clusters.count,
             covariance=errors or Covariance.withheld(params.layout.size),
             withheld=None if errors else withheld,
+            evidence=support,
         )

@@ -35,6 +35,7 @@ LONG_RUN = 300  # steps allowed to a finalist
 # Work is counted in logits, of which a core does about 400 million a second.
 _SURVEY = Effort(runs=64, work=4e8, survey=True)
 _SEARCH = Effort(runs=128, work=6e8, founders=16)
+SCOUTING = Effort(runs=24, work=1.5e8)
 _BUDGET, _MOST_SEARCHES = 2.4e9, 6
 # With less work in a pass, threads would only wait for each other.
 _WORTH_THREADS = 60_000
@@ -187,6 +188,21 @@ def _found(some: Subsample, searches: list[_Searched], shakes: int, maxiter: int
     with progress.stage("on all rows"):
         finalists = _on_all_rows(some, candidates, maxiter)
     return Found(finalists, _records(some.part, searches), shakes + sum(s.shakes for s in searches))
+
+
+def scout(
+    objective: Objective,
+    rng: np.random.Generator,
+    seeds: Sequence[Start] = (),
+    maxiter: int = LONG_RUN,
+    effort: Effort = SCOUTING,
+) -> Run:
+    """The best maximum of one short search, with no claim that it is the highest."""
+    theta = seeds[0].theta if seeds else np.zeros(objective.layout.size)
+    if objective.layout.n_experts > 1:
+        leaders = explore(Terrain(objective, maxiter), effort, rng, seeds).leaders
+        theta = leaders[0].theta if leaders else theta
+    return approach(objective, theta, min(maxiter, SHORT_RUN), warm=True)
 
 
 def single_run(objective: Objective, maxiter: int, rng: np.random.Generator) -> Found:

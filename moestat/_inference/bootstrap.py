@@ -20,6 +20,7 @@ from moestat._inference.refits import (
     likelihood_ratio_draw,
 )
 from moestat._likelihood.sample import Sample
+from moestat._optimize.penalty import Shrinkage
 from moestat._simulation.frames import check_whole_weights
 from moestat._simulation.responses import parametric, resampled, resampled_clusters
 from moestat._utils.arguments import check_choice, check_count, check_level, check_rng
@@ -123,7 +124,9 @@ def bootstrap(
     _check_is_maximum(fit, "bootstrap()")
     kind, sampler = _scheme(fit, sample, kind)
     settings = replace(record.settings.by_default_method(), maxiter=None)
-    if record.alpha:
+    if isinstance(record.penalty, Shrinkage):
+        settings = replace(settings, learnt=record.penalty)  # and each draw learns its own
+    elif record.penalty:
         settings = replace(settings, alpha=record.alpha)
     task = partial(bootstrap_draw, sample, record.params, settings, sampler)
     streams = check_rng(rng).spawn(check_count("n_draws", n_draws, 2))

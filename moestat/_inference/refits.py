@@ -7,8 +7,8 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from moestat._fitting.estimate import estimate_from
-from moestat._fitting.explore import LANES, Effort, Terrain, explore
-from moestat._fitting.search import LONG_RUN
+from moestat._fitting.explore import LANES, Effort
+from moestat._fitting.search import LONG_RUN, resume, scout
 from moestat._fitting.settings import Settings
 from moestat._fitting.starts import split
 from moestat._likelihood.layout import Params
@@ -16,7 +16,6 @@ from moestat._likelihood.passes import loglike, tally, unit_posteriors
 from moestat._likelihood.products import weigh
 from moestat._likelihood.sample import Sample
 from moestat._measure.atoms import squared_distances
-from moestat._optimize.accelerated import approach
 from moestat._optimize.objective import Objective
 from moestat._optimize.penalty import Penalty
 from moestat._optimize.race import Start
@@ -87,13 +86,11 @@ def likelihood_ratio(
     count, founders = params.n_experts, settings.n_starts or LANES
     effort = Effort(_RUNS_PER_START * founders, np.inf, founders)
     fits: list[float] = []
-    for objective in (Objective(sample, k, settings.rule.for_search) for k in (count, count + 1)):
+    for size in (count, count + 1):
+        objective = Objective(sample, size, settings.rule(sample).for_search)
         starts = [params] if not fits else [split(sample, params, k, rng) for k in range(count)]
-        if objective.layout.n_experts > 1:
-            seeds = [Start("given", start.theta) for start in starts]
-            best = explore(Terrain(objective, LONG_RUN), effort, rng, seeds).leaders[:1]
-            starts = [objective.params(each.theta) for each in best] or starts
-        params = approach(objective, starts[0].theta, LONG_RUN, warm=True).params
+        seeds = [Start("given", start.theta) for start in starts]
+        params = resume(objective, scout(objective, rng, seeds, effort=effort), LONG_RUN).params
         fits.append(loglike(sample, params))
     return max(2 * (fits[1] - fits[0]), 0.0)
 

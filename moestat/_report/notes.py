@@ -107,7 +107,7 @@ def keeping_notes(fit: Fit) -> Fit:
 
 
 def _is_unbounded(fit: FitRecord) -> bool:
-    return fit.diagnosis.separation and not fit.alpha
+    return fit.diagnosis.separation and not fit.penalty
 
 
 def _unconverged(fit: FitRecord) -> list[str]:
@@ -157,6 +157,24 @@ def warn_about(fitted: Fit, convergence: bool = True) -> None:
         warn(note, FailedRunWarning)
 
 
+def _penalty(fit: FitRecord) -> list[str]:
+    if not fit.penalty or fit.withheld == "merged":
+        return []
+    left_out = "The log-likelihood and the criteria leave the penalty out."
+    if fit.evidence is not None:
+        return [
+            "The coefficients are shrunk towards zero, and the experts towards their mean, by "
+            "a Gaussian prior whose precisions were learnt from the data (alpha='evidence'). "
+            f"Errors use the penalised information, so intervals are approximate. {left_out}"
+        ]
+    firm = " This firm ridge is for the dendrogram: for estimates, use merge_to(k)."
+    return [
+        f"The fit is penalised by a ridge (alpha={fit.alpha:g}) on standardised "
+        "coefficients. Errors use the penalised information, so tests and intervals are "
+        f"approximate. {left_out}" + firm * (fit.settings.alpha == "firm")
+    ]
+
+
 def summary_notes(fitted: Fit) -> list[str]:
     spec, fit = fitted.spec, fitted.record
     missing_errors = (np.isnan(fitted.errors) & ~fitted.model.coordinates.is_fixed).sum()
@@ -167,12 +185,7 @@ def summary_notes(fitted: Fit) -> list[str]:
             f"The stopping rule was met short of the maximum, with {left} to gain in "
             "log-likelihood. Lower tol, or use the default method."
         )
-    if fit.alpha and fit.withheld != "merged":
-        notes.append(
-            f"The fit is penalised by a ridge (alpha={fit.alpha:g}) on standardised "
-            "coefficients. Errors use the penalised information, so tests and intervals are "
-            "approximate. The log-likelihood and the criteria leave the penalty out."
-        )
+    notes += _penalty(fit)
     if fit.withheld:
         notes.append(f"There are no standard errors: {_WITHHELD[fit.withheld]}.")
     elif missing_errors:

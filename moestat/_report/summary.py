@@ -36,7 +36,7 @@ def _facts(fit: Fit, title: str | None, yname: str | None) -> Facts:
         ("Method:", "merged, not refitted" if fit.is_merged else method),
         ("Converged:", str(record.converged)),
         ("Iterations:", str(len(record.history) - 1)),
-        ("Ridge (alpha):", f"{record.alpha:g}"),
+        ("Ridge (alpha):", "learnt" if np.isnan(record.alpha) else f"{record.alpha:g}"),
         ("Covariance Type:", "none" if record.withheld else record.cov_type),
     ]
     right = [
@@ -60,10 +60,28 @@ def _facts(fit: Fit, title: str | None, yname: str | None) -> Facts:
         (f"Weighted {units}:", str(spec.n_rows), spec.weighted and not spec.sampled),
         (f"{units.title()} dropped (missing):", str(spec.n_dropped), spec.n_dropped),
     ]
+    if record.evidence is not None:
+        extras.insert(0, ("Log-Evidence:", f"{record.evidence.log:.2f}", True))
     for label, value, shown in extras:
         if shown:
             min(left, right, key=len).append((label, value))
     return Facts(title or "Softmax-Gated Mixture of Experts Results", left, right)
+
+
+def _shrinkage(fit: Fit) -> list[Table]:
+    """What the learnt prior shrinks, and how many of those parameters the data determine."""
+    evidence = fit.record.evidence
+    if evidence is None:
+        return []
+    names = "gate", "mean of the experts", "deviations from that mean"
+    blocks = zip(names, fit.record.precisions.values(), *evidence[1:], strict=True)
+    rows = [
+        (name, f"{p:.3f}", f"{p**-0.5:.3f}", f"{size:.0f}", f"{used:.1f}", f"{1 - used / size:.0%}")
+        for name, p, size, used in blocks
+        if not np.isnan(p)
+    ]
+    header = ["", "precision", "prior SD", "parameters", "effective", "shrunk by"]
+    return [Table("Learnt penalty, on standardised coefficients", header, rows)]
 
 
 def _estimates(fit: Fit, alpha: float) -> Array:
@@ -113,7 +131,7 @@ def summarise(
     for k, share in enumerate(fit.record.tally.shares, 1):
         titles[f"expert{k}"] = f"Expert {k} (share {share:.3f}): {meaning}"
     titles["shared"] = f"Shared by all experts: {meaning}"
-    tables: list[Table] = [_facts(fit, title, yname)]
+    tables: list[Table] = [_facts(fit, title, yname), *_shrinkage(fit)]
     for owner, own in entries.items():
         _, sections, lines = zip(*sorted(own, key=lambda entry: entry[0]), strict=True)
         rows = in_sections(sections, lines)

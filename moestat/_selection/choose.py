@@ -64,7 +64,7 @@ def choose_by_refitting(
     model, record, top = fit.model, fit.record, fit.n_experts
     merged = merge_table(fit, weight, standardize)
     sample = model.rows("select_experts()").sample
-    path = refitted_path(sample, record.params, record.settings.rule.for_search, rng)
+    path = refitted_path(sample, record.params, record.settings.rule(sample).for_search, rng)
     tallies = {k: tally(sample, params) for k, params in path.items()} | {top: record.tally}
     path[top] = record.params
     finished = {} if fit.is_merged else {top: fit}

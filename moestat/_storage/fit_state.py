@@ -1,6 +1,7 @@
 """A fit's estimates and covariance as their saved state, and back."""
 
 from moestat._design.clusters import Clusters
+from moestat._design.model import Model
 from moestat._fitting.covariance import Covariance
 from moestat._fitting.diagnose import Diagnosis
 from moestat._fitting.fit import Fit
@@ -9,10 +10,13 @@ from moestat._fitting.record import FitRecord
 from moestat._fitting.settings import Settings
 from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import Tally
-from moestat._optimize.penalty import Ridge
+from moestat._optimize.evidence import Evidence
+from moestat._optimize.penalty import Ridge, Shrinkage
 from moestat._storage.model_state import Functions, State, named, picked, read_model, write_model
 
 _OPTIONS = "method accelerate alpha n_starts maxiter tol"
+_PRECISIONS = "gate mean deviation"
+_EVIDENCE = "log sizes effective"
 _TALLY = "llf entropy shares"
 _RUN = "history converged shakes"
 _START = "kind objective iterations status"
@@ -21,34 +25,42 @@ _COVARIANCE = "root unknown"
 _CLUSTERS = "codes use_correction"
 
 
-def write_fit(fit: Fit) -> State:
-    record, clusters = fit.record, fit.clusters
+def _write_penalty(record: FitRecord) -> State:
+    if not isinstance(record.penalty, Shrinkage):
+        return {"alpha": record.alpha}
+    evidence = record.evidence and named(record.evidence, _EVIDENCE)
+    return named(record.penalty, _PRECISIONS) | {"evidence": evidence}
+
+
+def _read_penalty(state: State) -> State:
+    if "alpha" in state:
+        return {"penalty": Ridge(state["alpha"])}
+    evidence = state["evidence"] and Evidence(**picked(state["evidence"], _EVIDENCE))
+    return {"penalty": Shrinkage(**picked(state, _PRECISIONS)), "evidence": evidence}
+
+
+def write_record(record: FitRecord) -> State:
     estimates = {
         "coefficients": record.params.theta,
-        "penalty": {"alpha": record.alpha},
+        "penalty": _write_penalty(record),
         "options": named(record.settings, _OPTIONS),
         "remaining_gain": record.gain,
         "n_reached": record.n_reached,
         "starts": [named(start, _START) for start in record.starts],
         "diagnosis": named(record.diagnosis, _DIAGNOSIS),
     }
-    covariance = {"type": record.cov_type, "use_t": fit.use_t} | named(
-        record, "n_clusters withheld"
-    )
-    return write_model(fit.model) | {
+    covariance = {"type": record.cov_type} | named(record, "n_clusters withheld")
+    return {
         "estimates": estimates | named(record.tally, _TALLY) | named(record, _RUN),
         "covariance": covariance | named(record.covariance, _COVARIANCE),
-        "clusters": clusters and named(clusters, _CLUSTERS),
     }
 
 
-def read_fit(state: State, functions: Functions) -> Fit:
+def read_record(state: State, model: Model) -> FitRecord:
     estimates, covariance = state["estimates"], state["covariance"]
     options = picked(estimates["options"], _OPTIONS)
-    model = read_model(state, functions)
-    record = FitRecord(
+    return FitRecord(
         params=Params(model.layout, estimates["coefficients"]),
-        penalty=Ridge(estimates["penalty"]["alpha"]),
         settings=Settings(reference=model.spec.reference, **options),
         gain=estimates["remaining_gain"],
         n_reached=estimates.get("n_reached"),
@@ -57,8 +69,21 @@ def read_fit(state: State, functions: Functions) -> Fit:
         diagnosis=Diagnosis(**picked(estimates["diagnosis"], _DIAGNOSIS)),
         cov_type=covariance["type"],
         covariance=Covariance(**picked(covariance, _COVARIANCE)),
+        **_read_penalty(estimates["penalty"]),
         **picked(estimates, _RUN),
         **picked(covariance, "n_clusters withheld"),
     )
+
+
+def write_fit(fit: Fit) -> State:
+    clusters = fit.clusters and named(fit.clusters, _CLUSTERS)
+    state = write_model(fit.model) | write_record(fit.record) | {"clusters": clusters}
+    state["covariance"]["use_t"] = fit.use_t
+    return state
+
+
+def read_fit(state: State, functions: Functions) -> Fit:
+    model = read_model(state, functions)
     clusters = state["clusters"] and Clusters(**picked(state["clusters"], _CLUSTERS))
-    return Fit(model, record, clusters, covariance.get("use_t", False))
+    use_t = state["covariance"].get("use_t", False)
+    return Fit(model, read_record(state, model), clusters, use_t)
