@@ -22,6 +22,9 @@ if TYPE_CHECKING:
 class Dendrogram(Shown, Handle[Tree], holds=Tree):
     """The chain of measures made by merging the closest pair of atoms, again and again.
 
+    An *atom* is an expert, taken as a weighted point (see `MixingMeasure`). A merge puts one
+    atom at the pair's weighted mean, and its *height* is the pair's dissimilarity.
+
     Get one from `SGMLMoEResults.dendrogram` or `MixingMeasure.dendrogram`.
     """
 

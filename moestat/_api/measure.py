@@ -21,11 +21,14 @@ from moestat._utils.typing import Array, Seed
 
 
 class MixingMeasure(Shown, Handle[Measure], holds=Measure):
-    """A mixture of experts as weighted atoms. It cannot be changed.
+    """A mixture of experts apart from any data. It cannot be changed.
 
-    Coefficients may come in any gauge, and are kept in one: the weights,
-    ``exp(gate[:, 0])``, sum to 1, the gate slopes have weighted mean 0, and each expert's
-    first class is 0. The probabilities are the same in every gauge.
+    Each expert is an *atom*: a point, whose coordinates are its coefficients, with a weight.
+
+    Adding one vector to every expert's gate coefficients, or to every class's in an expert,
+    changes no probability. So they may be given in any such form, and are kept in one: the
+    weights, ``exp(gate[:, 0])``, sum to 1, the gate slopes have weighted mean 0, and each
+    expert's first class is 0.
 
     Parameters
     ----------
@@ -86,7 +89,7 @@ class MixingMeasure(Shown, Handle[Measure], holds=Measure):
 
     @property
     def weights(self) -> Array:
-        """The gate's probabilities where every covariate is 0."""
+        """The gate's probabilities where every covariate is 0. They are not the shares."""
         return self._frozen(self._plain.weights)
 
     @property
