@@ -77,9 +77,9 @@ def read_record(state: State, model: Model) -> FitRecord:
 
 def write_fit(fit: Fit) -> State:
     clusters = fit.clusters and named(fit.clusters, _CLUSTERS)
-    state = write_model(fit.model) | write_record(fit.record) | {"clusters": clusters}
+    state = write_record(fit.record)
     state["covariance"]["use_t"] = fit.use_t
-    return state
+    return write_model(fit.model) | state | {"clusters": clusters}
 
 
 def read_fit(state: State, functions: Functions) -> Fit:
