@@ -87,7 +87,8 @@ class Reading(Estimates):
             The terms to show; by default all.
         statistics : list of str, optional
             The foot, from ``share``, ``nobs``, ``n_groups``, ``n_params``, ``llf``,
-            ``llnull``, ``prsquared``, ``relative_entropy`` and criteria such as ``bic``.
+            ``llnull``, ``prsquared``, ``log_evidence``, ``relative_entropy`` and criteria such
+            as ``bic``. One that the fit does not have is left out.
         title : str, optional
             The caption.
         notes : bool

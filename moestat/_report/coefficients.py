@@ -21,7 +21,17 @@ _ERRORS = {
     "opg": "Outer-product standard errors",
     "cluster": "Clustered standard errors",
 }
-_USUAL = ("share", "nobs", "n_groups", "n_params", "llf", "aic", "bic", "relative_entropy")
+_USUAL = (
+    "share",
+    "nobs",
+    "n_groups",
+    "n_params",
+    "llf",
+    "log_evidence",
+    "aic",
+    "bic",
+    "relative_entropy",
+)
 
 
 def coefficient_cells(fit: Fit, estimates: pd.DataFrame, names: Names) -> pd.DataFrame:
@@ -77,13 +87,14 @@ def chosen_cells(cells: pd.DataFrame, which: Any, terms: Any) -> pd.DataFrame:
 
 
 def _foot(fit: Fit, statistics: Any, names: Names) -> list[Line]:
-    spec, several = fit.spec, fit.n_experts > 1
+    spec, several, evidence = fit.spec, fit.n_experts > 1, fit.record.evidence
     every = {
         "share": ("Share", [f"{share:.3f}" for share in fit.record.tally.shares] * several),
         "nobs": ("Cases" if isinstance(spec, ChoiceSpec) else "Observations", [count(spec.nobs)]),
         "n_groups": ("Groups", [str(spec.n_groups)] * (spec.n_groups is not None)),
         "n_params": ("Parameters", [str(fit.n_params)]),
         "llf": ("Log-likelihood", [f"{fit.record.tally.llf:.2f}"]),
+        "log_evidence": ("Log-evidence", [f"{evidence.log:.2f}"] if evidence else []),
         "llnull": ("Null log-likelihood", [f"{fit.llnull:.2f}"]),
         "prsquared": ("Pseudo R-squared", [f"{fit.prsquared:.3f}"]),
         **{key: (key.upper(), [f"{value:.2f}"]) for key, value in fit.criteria.items()},

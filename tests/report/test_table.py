@@ -224,3 +224,13 @@ def test_summary2_has_frames_as_in_statsmodels(res):
     assert_allclose(frame, res.summary_frame(0.1))
     line = next(line for line in str(summary).splitlines() if line.startswith("gate2.z "))
     assert line.split()[1:] == [f"{value:.2f}" for value in frame.loc["gate2.z"]]
+
+
+def test_a_learnt_penalty_shows_its_evidence(res):
+    shrunk = res.model.fit(res.params, alpha="evidence")
+    table = shrunk.table()
+    assert (
+        table.to_frame().loc[("Fit", "Log-evidence", ""), "expert1"] == f"{shrunk.log_evidence:.2f}"
+    )
+    assert not re.search(r"\bnan\b", f"{table}{shrunk.summary2()}{shrunk.profiles()}", re.I)
+    assert "Log-evidence" not in str(res.table())
