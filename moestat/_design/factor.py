@@ -245,8 +245,9 @@ def fit_response(expression: Expression, columns: Columns, total: float) -> tupl
         raise InputError(f"{what} cannot take a contrast. Choose its base class with reference=.")
     if box is None and isinstance(value, pd.Series) and cols.is_number(value):
         numbers = _numbers(value, expression)[0]
-        fractions = numbers[numbers % 1 != 0]
-        count = 0 if len(fractions) else len(pd.unique(numbers))
+        fractions = numbers[np.trunc(numbers) != numbers]
+        is_wide = not len(fractions) and numbers.max() >= numbers.min() + MANY_VALUES
+        count = len(pd.unique(numbers)) if is_wide else 0
         if len(fractions) or count > MANY_VALUES:
             sign = f"{count:,} distinct values" if count else f"values such as {fractions[0]:g}"
             raise InputError(

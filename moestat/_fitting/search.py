@@ -22,6 +22,7 @@ from moestat._fitting.subsample import TO_START, Candidate, Subsample
 from moestat._likelihood.layout import Params
 from moestat._likelihood.sample import Sample
 from moestat._optimize.accelerated import COLD_STEPS, approach
+from moestat._optimize.newton import sharpened
 from moestat._optimize.objective import Objective, Run
 from moestat._optimize.penalty import NO_PENALTY
 from moestat._optimize.race import Finish, Start
@@ -79,7 +80,8 @@ def one_expert_start(sample: Sample, maxiter: int) -> tuple[Params, Array | None
     if some.is_whole:
         return some.whole.params(zero), None
     params = approach(some.part, zero, min(maxiter, SHORT_RUN), warm=True).params
-    return params, some.guess(params)
+    guess = some.guess(params)
+    return sharpened(sample, params, guess) if maxiter else (params, guess)
 
 
 def as_run(objective: Objective, finish: Finish) -> Run:

@@ -9,7 +9,7 @@ from moestat._likelihood.sample import Block, Sample
 from moestat._utils.typing import Array
 
 # With no logit beyond this, a row's likelihood exceeds exp(-3 * 200) and cannot underflow.
-_SAFE_LOGIT = 200.0
+_SAFE_LOGIT, _SAFE_SINGLE_LOGIT = 200.0, 25.0
 # Lower exponents change no sum, and their subnormal results slow all arithmetic down.
 _LOWEST_EXPONENT = -150.0
 
@@ -39,7 +39,8 @@ class EStep:
             longest = max(
                 layout.gate.longest(self._gate[None]), layout.expert.longest(self._experts)
             )
-        self._bounded = longest * sample.radius < _SAFE_LOGIT
+        self._safe = _SAFE_SINGLE_LOGIT if sample.x.dtype == np.float32 else _SAFE_LOGIT
+        self._bounded = longest * sample.radius < self._safe
 
     def logits(self, block: Block) -> tuple[Array, Array, Array | None]:
         """The free logits: gate (K-1, u), experts (K, M-1, n), and both stacked if they are."""
@@ -54,14 +55,14 @@ class EStep:
     def __call__(self, block: Block) -> Posterior:
         gate, experts, stacked = self.logits(block)
         moderate = block.sizes is None and (
-            self._bounded or all(map(_is_moderate, (gate, experts)))
+            self._bounded or all(_is_moderate(each, self._safe) for each in (gate, experts))
         )
         compute = _in_odds if moderate else _in_logs
         return Posterior(*compute(block, gate, experts), gate, experts, stacked)
 
 
-def _is_moderate(logits: Array) -> bool:
-    return logits.min(initial=0.0) > -_SAFE_LOGIT and logits.max(initial=0.0) < _SAFE_LOGIT
+def _is_moderate(logits: Array, limit: float) -> bool:
+    return logits.min(initial=0.0) > -limit and logits.max(initial=0.0) < limit
 
 
 def _observed(values: Array, block: Block) -> Array:

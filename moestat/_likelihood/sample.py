@@ -165,6 +165,11 @@ class Sample:
             offsets=offsets,
         )
 
+    def in_single_precision(self) -> "Sample":
+        """A copy on which passes, given single-precision parameters, are quicker and rough."""
+        x = self.x.astype(np.float32)
+        return replace(self, x=x, z=x if self.z is self.x else self.z.astype(np.float32))
+
     def blocks(self, width: int) -> Iterator[Block]:
         """The sample in blocks sized for arrays of ``width`` numbers per row."""
         return map(self._block, walk.slices(self.n_rows, width, self.offsets))
@@ -192,7 +197,7 @@ class Sample:
             units=units,
             x=x,
             z=x if self.z is self.x else self.z[:, units],
-            onehot=(self.codes[rows] == classes[:, None]).astype(float),
+            onehot=(self.codes[rows] == classes[:, None]).astype(x.dtype),
             weights=None if self.weights is None else self.weights[rows],
             sizes=sizes,
             sampled=self.sampled,

@@ -5,7 +5,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
-from moestat import SGMLMoE
+from moestat import SeparationWarning, SGMLMoE
 from tests.support import survey
 
 
@@ -27,3 +27,33 @@ def test_the_gain_left_is_half_the_newton_decrement(data, n_experts):
     expected = -score @ np.linalg.solve(model.hessian(res.params), score) / 2
     assert expected > 1e-12
     assert res.mle_retvals["remaining_gain"] == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_large_fit_of_one_expert_starts_next_to_its_maximum():
+    res = SGMLMoE.from_formula("y ~ x + w + g", survey(20_000), 1).fit()
+    assert res.llf - res.mle_retvals["history"][0] < 1e-6
+
+
+@pytest.mark.parametrize("trouble", ["outlier", "rare", "weights", "groups"])
+def test_rows_that_defeat_single_precision_or_a_subsample(trouble):
+    data, options = survey(12_000), {}
+    if trouble == "outlier":
+        data.loc[data.index[data["y"] == "b"][:3], "x"] = [3e3, -4e3, 1e4]
+    elif trouble == "rare":
+        data["x"] = data.index.isin(data.groupby("y").tail(1).index)
+    elif trouble == "weights":
+        options = {"freq_weights": 1 + 10**6 * (data["id"] % 1000 == 0)}
+    else:
+        options = {"groups": data["id"] // 500}
+    model = SGMLMoE.from_formula("y ~ x + w", data, 1, **options)
+    res, exact = model.fit(), model.fit(np.zeros(6))
+    assert res.mle_retvals["converged"]
+    assert_allclose((res.params - exact.params) / exact.bse, 0, atol=1e-5)
+    assert_allclose(res.bse, exact.bse, rtol=1e-5)
+
+
+def test_separation_is_still_found_on_many_rows():
+    data = survey(12_000)
+    data["flag"] = (data["y"] == "a") & (data["id"] % 20 == 0)
+    with pytest.warns(SeparationWarning, match="where flag is True"):
+        SGMLMoE.from_formula("y ~ x + flag", data, 1).fit()

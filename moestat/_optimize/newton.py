@@ -1,0 +1,41 @@
+"""A start for one expert that needs almost no exact passes: Newton's steps in single precision.
+
+They take about half the time. Nothing that is reported comes from here.
+"""
+
+import numpy as np
+
+from moestat._likelihood.information import information
+from moestat._likelihood.layout import Params
+from moestat._likelihood.passes import loglike_and_score
+from moestat._likelihood.sample import Sample
+from moestat._optimize.metric import cholesky, solve
+from moestat._utils.typing import Array
+
+_MOST_STEPS = 8
+# From this gain, one step with the true information reaches single precision's rounding error.
+_CLOSE = 1e-2
+# In root-mean-square logits. A longer step means that the start was not near the maximum.
+_LONGEST_STEP = 4.0
+
+
+def sharpened(sample: Sample, start: Params, guess: Array) -> tuple[Params, Array]:
+    """A closer start and a better guess at its information; those given, if the steps falter."""
+    if (factor := cholesky(guess)) is None:
+        return start, guess
+    single, theta, last = sample.in_single_precision(), start.theta, np.inf
+    for _ in range(_MOST_STEPS):
+        params = Params(start.layout, theta.astype(np.float32))
+        score = loglike_and_score(single, params)[1].astype(float)
+        gain, matrix = score @ solve(factor, score) / 2, guess
+        if gain < _CLOSE:
+            matrix = information(single, params).astype(float)
+            if (factor := cholesky(matrix)) is None:
+                break
+        step = solve(factor, score)
+        if not (gain < last / 4 and np.linalg.norm(step) < _LONGEST_STEP):
+            break
+        theta, last = params.theta + step, gain
+        if gain < _CLOSE:
+            return Params(start.layout, theta), matrix
+    return start, guess
