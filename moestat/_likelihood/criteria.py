@@ -11,7 +11,8 @@ from moestat._utils.typing import Array
 
 def information_criteria(tally: Tally, n_params: float, n: float) -> dict[str, float]:
     bic = float(-2 * tally.llf + n_params * np.log(n))
-    return {"aic": -2 * tally.llf + 2 * n_params, "bic": bic, "icl": bic + 2 * tally.entropy}
+    aic, icl = -2 * tally.llf + 2 * n_params, bic + 2 * tally.entropy
+    return {"aic": aic, "bic": bic, "icl": icl, "caic": bic + n_params}
 
 
 def takeuchi(llf: float, ratios: Array) -> float:
