@@ -24,6 +24,11 @@ def big(frame):
     return overfit(frame)
 
 
+@pytest.fixture(scope="module")
+def firm(frame):
+    return overfit(frame, alpha="firm")
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_the_default_finds_the_true_number_and_its_maximum(name):
@@ -36,8 +41,8 @@ def test_the_default_finds_the_true_number_and_its_maximum(name):
     assert chosen.table.loc[chosen.n_experts, "bic"] == pytest.approx(chosen.results.bic)
 
 
-def test_the_path_table_by_hand(big, frame):
-    path, tree, n = big.dsc_path(), big.dendrogram(), len(frame)
+def test_the_path_table_by_hand(firm, frame):
+    path, tree, n = firm.dsc_path(), firm.dendrogram(), len(frame)
     assert path.columns.tolist() == ["height", "mean_llf", "dsc", "dsc_scaled", "aic", "bic", "icl"]
     for k in range(1, 5):
         likelihoods = tree.measure(k).predict(frame)[np.arange(n), frame["y"]]
@@ -49,22 +54,42 @@ def test_the_path_table_by_hand(big, frame):
     assert_allclose(
         path["dsc_scaled"], -(heights / heights.max() + np.log(n) * mean / abs(mean[4]))
     )
-    assert_allclose(big.dsc_path(weight=2)["dsc"], -(heights + 2 * mean))
-    tau = big.responsibilities.to_numpy()
-    assert big.icl == pytest.approx(big.bic - 2 * xlogy(tau, tau).sum())
+    assert_allclose(firm.dsc_path(weight=2)["dsc"], -(heights + 2 * mean))
+    tau = firm.responsibilities.to_numpy()
+    assert firm.icl == pytest.approx(firm.bic - 2 * xlogy(tau, tau).sum())
 
 
-def test_the_path_ignores_units_unless_told_to_be_literal(big, frame):
-    moved = overfit(frame.assign(x1=1000 * frame["x1"] + 5e4))
-    assert_allclose(moved.dsc_path(), big.dsc_path(), rtol=1e-5, atol=1e-8)
+def test_the_path_ignores_units_unless_told_to_be_literal(firm, frame):
+    moved = overfit(frame.assign(x1=1000 * frame["x1"] + 5e4), alpha="firm")
+    assert_allclose(moved.dsc_path(), firm.dsc_path(), rtol=1e-5, atol=1e-7)
     literal = moved.dendrogram(standardize=False).heights
     assert_allclose(literal, moved.mixing_measure.dendrogram().heights)
     assert not np.allclose(literal, moved.dendrogram().heights, atol=0.1)
 
 
-def test_the_papers_dsc_finds_two(big):
-    assert big.select_experts("dsc").n_experts == 2
-    assert big.select_experts("dsc", refit=False).results.bse.isna().all()
+def test_dsc_from_a_firm_fit_finds_two_and_returns_plain_estimates(firm, frame):
+    chosen = firm.select_experts("dsc_scaled")
+    assert (chosen.n_experts, chosen.results.alpha) == (2, 0)
+    assert_allclose(chosen.results.params, overfit(frame, 2).params, rtol=1e-6)
+    assert "unreliable" not in str(chosen) and not firm.dsc_path().attrs
+    assert firm.select_experts("dsc", refit=False).results.bse.isna().all()
+
+
+def test_dsc_from_any_other_fit_says_that_it_is_unreliable(big):
+    with pytest.warns(SelectionWarning, match="unreliable.*alpha='firm'"):
+        assert "unreliable" in big.dsc_path().attrs["note"]
+    with pytest.warns(SelectionWarning, match="unreliable"):
+        chosen = big.select_experts("dsc", refit=False)
+    assert any("unreliable" in note for note in chosen.summary().notes)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["three", "four", "five"])
+def test_the_firm_dendrogram_finds_more_than_two_experts(name):
+    truth = SCENARIOS[name]
+    data = simulate(truth, 5000, rng=0)
+    res = overfit(data, truth.n_experts + 2, formula_of(truth), alpha="firm")
+    assert res.dsc_path()["dsc_scaled"].idxmin() == truth.n_experts
 
 
 def test_merging_with_and_without_a_refit(big, frame):
@@ -93,15 +118,17 @@ def test_the_summary_marks_each_choice_and_names_the_paths(big):
     text = chosen.summary().as_text()
     assert f"{chosen.results.bic:.1f}*" in text
     assert f"{chosen.table['dsc'].min():.4f}*" in text
-    assert chosen.choices.index.tolist() == ["bic", "aic", "icl", "dsc", "dsc_scaled"]
+    assert chosen.choices.index.tolist() == ["bic", "aic", "icl", "dsc", "dsc_scaled", "caic"]
     assert "refitted path" in chosen.summary().notes[1]
     assert "paper's merge path" in chosen.summary().notes[2]
     assert max(map(len, text.splitlines())) <= 80
 
 
+@pytest.mark.filterwarnings("ignore::moestat.SeparationWarning")
 def test_a_sweep_is_a_fit_at_each_size(big, frame):
     swept = big.model.sweep(range(1, 4))
     assert (swept.n_experts, swept.path) == (2, "sweep")
+    assert swept.results_at(3).llf == swept.table.loc[3, "llf"]
     assert swept.table["llf"].tolist() == [overfit(frame, k).llf for k in (1, 2, 3)]
 
 
@@ -122,3 +149,28 @@ def test_runaway_and_empty_experts_leave_no_nan(frame):
     for table in (res.dsc_path(), chosen.table):
         assert table.isna().sum().sum() == 3
         assert np.isfinite(table.loc[2:]).all(axis=None)
+
+
+def test_the_other_selections_take_the_new_criteria(big, frame):
+    expected = overfit(frame, 2, alpha="evidence").log_evidence
+    for chosen in (big.select_experts("evidence"), big.model.sweep([1, 2, 3], "evidence")):
+        assert chosen.results.log_evidence == pytest.approx(expected, abs=1e-3)
+        assert chosen.table.loc[2, "evidence"] == -2 * chosen.results.log_evidence
+    chosen = big.select_experts("caic")
+    assert chosen.table.loc[2, "caic"] == pytest.approx(chosen.results.bic + 6)
+    assert "evidence" not in chosen.table
+    with pytest.raises(InputError, match="refit=True"):
+        big.select_experts("evidence", refit=False)
+    with pytest.raises(InputError, match="Leave alpha out"):
+        big.model.sweep([1, 2], "evidence", alpha=1)
+
+
+def test_a_poor_over_fit_is_repaired():
+    """All its experts are one logit, so merging alone would never find a mixture."""
+    truth = SCENARIOS["three"]
+    data, formula = simulate(truth, 1500, rng=0), formula_of(truth)
+    one = overfit(data, 1, formula).mixing_measure
+    copies = MixingMeasure(np.zeros((4, one.gate.shape[1])), np.repeat(one.experts, 4, axis=0))
+    chosen = overfit(data, 4, formula, start_params=copies, maxiter=0).select_experts()
+    assert chosen.n_experts == 3
+    assert chosen.results.llf > overfit(data, 3, formula, start_params=truth).llf - 0.01

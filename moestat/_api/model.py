@@ -30,7 +30,9 @@ from moestat._likelihood.layout import Params
 from moestat._likelihood.products import weigh
 from moestat._report.displays import show_model
 from moestat._report.notes import warn_about
-from moestat._selection.choose import CRITERIA, choose_by_sweep
+from moestat._report.selection import warn_about_dsc
+from moestat._selection.choice import CRITERIA
+from moestat._selection.choose import choose_by_sweep, choose_from_data
 from moestat._utils import progress
 from moestat._utils.arguments import check_choice, check_count, check_flag, check_keywords, public
 from moestat._utils.errors import InputError
@@ -525,6 +527,57 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
         return wrap_as(SGMLMoEResults, replace(fit, use_t=use_t), model=self)
 
     @public
+    def select_experts(
+        self,
+        criterion: str = "evidence",
+        *,
+        max_experts: int | None = None,
+        rng: Seed = 0,
+        n_jobs: int | None = None,
+        disp: bool | None = None,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+    ) -> Selection:
+        """Choose the number of experts from the data, and fit that model.
+
+        The model's own ``n_experts`` plays no part.
+
+        Parameters
+        ----------
+        criterion : {"evidence", "bic", "caic", "aic", "icl", "dsc", "dsc_scaled"}
+            What chooses. The evidence returns the fit with ``alpha="evidence"``, and the
+            others that with ``alpha="auto"``. The table shows them all.
+        max_experts : int, optional
+            Try every number up to this. By default experts are added until the criterion has
+            turned, up to 10.
+        rng, n_jobs, cov_type, cov_kwds
+            As for `fit`.
+        disp : bool, optional
+            True prints the table. False hides the progress line, which otherwise shows
+            during long work on a terminal or in a notebook.
+
+        Returns
+        -------
+        Selection
+
+        Examples
+        --------
+        >>> truth = MixingMeasure([[0, 0], [0, 4]], [[[0, 0], [2, 3]], [[0, 0], [2, -3]]])
+        >>> model = SGMLMoE.from_formula("y ~ x1", simulate(truth, 2000, rng=1))
+        >>> model.select_experts().results.n_experts
+        2
+        """
+        check_choice("criterion", criterion, CRITERIA)
+        most = None if max_experts is None else check_count("max_experts", max_experts)
+        task = read_task(self._plain, rng=rng, cov_type=cov_type, cov_kwds=cov_kwds)
+        with progress.shown("select_experts", disp is None or check_flag("disp", disp)):
+            choice = choose_from_data(self._plain, task, criterion, most, check_n_jobs(n_jobs))
+        selection = selection_of(choice, self)
+        if disp:
+            print(selection.summary())
+        return selection
+
+    @public
     def sweep(
         self,
         n_experts: Iterable[int],
@@ -540,8 +593,9 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
         ----------
         n_experts : iterable of int
             The numbers to try, as in ``range(1, 7)``.
-        criterion : {"bic", "aic", "icl", "dsc", "dsc_scaled"}
-            What chooses. The DSCs come from the merge path of the largest fit.
+        criterion : {"bic", "caic", "aic", "icl", "evidence", "dsc", "dsc_scaled"}
+            What chooses. The evidence makes every fit with ``alpha="evidence"``. The DSCs come
+            from the merge path of the largest fit, and need ``alpha="firm"``.
         n_jobs, disp
             Workers, one fit to each, and the progress bar, as for `fit`.
         **options
@@ -564,4 +618,6 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
             raise InputError("sweep() needs at least one number of experts, as in range(1, 7).")
         task = read_task(self._plain, **options)
         choice = choose_by_sweep(self._plain, task, sizes, criterion, n_jobs, watched)
+        if criterion.startswith("dsc"):
+            warn_about_dsc(choice.fit)
         return selection_of(choice, self)

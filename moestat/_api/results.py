@@ -26,14 +26,15 @@ from moestat._inference.curves import probability_curves
 from moestat._inference.losses import loss_by_cell
 from moestat._inference.scales import METHODS, Scale
 from moestat._report.notes import keeping_notes, warn_about
-from moestat._report.selection import warn_about_choice
+from moestat._report.selection import UNRELIABLE_DSC, warn_about_choice, warn_about_dsc
 from moestat._report.summary import summarise, summarise_flat
 from moestat._report.tables import Summary
 from moestat._selection import merging
-from moestat._selection.choose import CRITERIA, Choice, choose_by_merging, choose_by_refitting
-from moestat._selection.tree import Tree
+from moestat._selection.choice import CRITERIA, Choice
+from moestat._selection.choose import choose_by_merging, choose_by_refitting
 from moestat._simulation.frames import simulate_fit
 from moestat._storage import files
+from moestat._utils import progress
 from moestat._utils.arguments import check_choice, check_count, check_flag, check_rng, public
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Seed
@@ -256,17 +257,22 @@ class SGMLMoEResults(Reading, Goodness, Tastes, holds=Fit):
         """
         if truth is not None:
             return voronoi_diagnostics(self.mixing_measure, truth)
-        chosen = choose_by_refitting(self._plain, "bic", None, True, check_rng(0)).fit
+        with progress.shown("voronoi_diagnostics"):
+            chosen = choose_by_refitting(self._plain, "bic", None, True, check_rng(0)).fit
         return loss_by_cell(self._plain.measure(True), chosen.measure(True))
 
     @public
     def dendrogram(self, standardize: bool = True) -> Dendrogram:
         """The paper's chain of merges, on standardised columns unless told otherwise."""
-        return wrap_as(Dendrogram, Tree.of(self._plain, check_flag("standardize", standardize)))
+        path = merging.Merging.of(self._plain, check_flag("standardize", standardize))
+        return wrap_as(Dendrogram, path.tree)
 
     @public
     def dsc_path(self, weight: float | None = None, standardize: bool = True) -> pd.DataFrame:
         """The criteria along the paper's merge path, with no refit.
+
+        From the data alone they need a fit with ``alpha="firm"``. Any other table says so in
+        ``attrs["note"]`` and, unless the fit had ``start_params``, in a `SelectionWarning`.
 
         Parameters
         ----------
@@ -281,8 +287,12 @@ class SGMLMoEResults(Reading, Goodness, Tastes, holds=Fit):
             By number of experts: ``height``, ``mean_llf``, ``dsc``, ``dsc_scaled``,
             ``aic``, ``bic`` and ``icl``. One expert has no height, and so no DSC.
         """
-        table = merging.merge_table(self._plain, weight, check_flag("standardize", standardize))
-        return table[["height", "mean_llf", "dsc", "dsc_scaled", "aic", "bic", "icl"]]
+        path = merging.Merging.of(self._plain, check_flag("standardize", standardize))
+        table = path.table(weight)[["height", "mean_llf", "dsc", "dsc_scaled", "aic", "bic", "icl"]]
+        if not merging.is_firm(self._plain):
+            table.attrs["note"] = UNRELIABLE_DSC
+        warn_about_dsc(self._plain)
+        return table
 
     @public
     def merge_to(
@@ -296,14 +306,17 @@ class SGMLMoEResults(Reading, Goodness, Tastes, holds=Fit):
             From 1 to the fitted number of experts.
         refit : bool
             Search for the maximum from the merged atoms, with this fit's ``alpha`` and
-            covariance. False keeps the barycentres, which have no standard errors.
+            covariance; ``"firm"`` gives way to ``"auto"``. False keeps the barycentres, which
+            have no standard errors.
         standardize : bool
             As for `dendrogram`.
         rng : int or Generator
             The seed of the search.
         """
         generator = check_rng(rng) if check_flag("refit", refit) else None
-        fit = merging.merge_to(self._plain, k, check_flag("standardize", standardize), generator)
+        standardize = check_flag("standardize", standardize)
+        with progress.shown("merge_to"):
+            fit = merging.merge_to(self._plain, k, standardize, generator)
         if fit is self._plain:
             return self
         if refit:
@@ -319,27 +332,34 @@ class SGMLMoEResults(Reading, Goodness, Tastes, holds=Fit):
         weight: float | None = None,
         standardize: bool = True,
         rng: Seed = 0,
+        disp: bool | None = None,
     ) -> Selection:
         """Choose the number of experts from this one over-fitted model.
 
         Parameters
         ----------
-        criterion : {"bic", "aic", "icl", "dsc", "dsc_scaled"}
-            The first three are scored on the refitted path: at each level the likeliest
-            merge or deletion, briefly refitted. The DSCs are scored on the paper's path.
+        criterion : {"bic", "caic", "aic", "icl", "evidence", "dsc", "dsc_scaled"}
+            The DSCs are scored on the paper's merge path, and need ``alpha="firm"``. The others
+            are scored on the refitted path: a short search at each level, seeded with merges
+            of the level above. The evidence returns a shrunk fit.
         refit : bool
             False scores every criterion on the paper's path, and returns its barycentres.
         weight, standardize
             As for `dsc_path`.
         rng : int or Generator
-            The seed of the search at the chosen level.
+            The seed of the searches.
+        disp : bool, optional
+            False hides the progress line.
         """
         check_choice("criterion", criterion, CRITERIA)
         arguments = self._plain, criterion, weight, check_flag("standardize", standardize)
-        if check_flag("refit", refit):
-            choice = choose_by_refitting(*arguments, check_rng(rng))
-        else:
-            choice = choose_by_merging(*arguments)
+        with progress.shown("select_experts", disp is None or check_flag("disp", disp)):
+            if check_flag("refit", refit):
+                choice = choose_by_refitting(*arguments, check_rng(rng))
+            else:
+                choice = choose_by_merging(*arguments)
+        if criterion.startswith("dsc") or not refit:
+            warn_about_dsc(self._plain)
         return selection_of(choice, self.model, self if choice.fit is self._plain else None)
 
     # Simulation and the bootstrap

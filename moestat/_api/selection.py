@@ -7,12 +7,18 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from moestat._api.handle import Field, Handle, unwrap, wrap
+from moestat._api.dendrogram import Dendrogram
+from moestat._api.handle import Field, Handle, unwrap, wrap, wrap_as
 from moestat._api.shown import Shown
+from moestat._report.notes import warn_about
 from moestat._report.selection import by_scale, summarise_choice
 from moestat._report.tables import Summary
-from moestat._selection.choose import Choice
-from moestat._utils.arguments import public
+from moestat._selection.choice import Choice
+from moestat._utils import progress
+from moestat._utils.arguments import check_count, check_rng, public
+from moestat._utils.errors import InputError
+from moestat._utils.parallel import check_n_jobs
+from moestat._utils.typing import Seed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,11 +37,12 @@ class Selection(Shown, Handle[Choice], holds=Choice):
     criterion : str
         The criterion that chose.
     table : DataFrame
-        A row per number of experts. ``llf``, ``n_params``, ``aic``, ``bic`` and ``icl``
-        come from `path`; ``height``, ``dsc`` and ``dsc_scaled`` always come from the
-        paper's merge path of the largest fit.
+        A row per number of experts. ``llf``, ``n_params``, ``aic``, ``bic``, ``caic`` and
+        ``icl`` come from `path`, and ``height``, ``dsc`` and ``dsc_scaled`` from `dendrogram`.
+        ``log_evidence``, and ``evidence`` which is -2 times it, are there if fits with a learnt
+        penalty were made, as they always are by `SGMLMoE.select_experts`.
     path : str
-        ``"refitted"``, ``"merged"`` or ``"sweep"``.
+        ``"grown"``, ``"refitted"``, ``"merged"`` or ``"sweep"``.
     """
 
     criterion = Field[str]()
@@ -61,6 +68,36 @@ class Selection(Shown, Handle[Choice], holds=Choice):
 
     def _display(self) -> Summary:
         return self.summary()
+
+    @property
+    def dendrogram(self) -> Dendrogram:
+        """The tree behind the DSC columns. From `SGMLMoE.select_experts`, a firm over-fit's."""
+        if self._plain.tree is None:
+            raise InputError("This selection was saved without its dendrogram. Select again.")
+        return wrap_as(Dendrogram, self._plain.tree)
+
+    @public
+    def results_at(self, k: int, *, rng: Seed = 0, n_jobs: int | None = None) -> Any:
+        """Full results at any level of `table`, of the same kind as `results`.
+
+        A level that had only a short search gets a full one now, so its fit may be better
+        than its row of the table.
+
+        Parameters
+        ----------
+        k : int
+            The number of experts.
+        rng, n_jobs
+            As for `SGMLMoE.fit`.
+        """
+        if check_count("k", k) == self.n_experts:
+            return self.results
+        with progress.shown("results_at"):
+            fit = self._plain.fit_at(int(k), check_rng(rng), check_n_jobs(n_jobs))
+        if not fit.is_merged:
+            warn_about(fit)
+        results = self.results
+        return wrap_as(type(results), fit, model=wrap_as(type(results.model), fit.model))
 
     def summary(self) -> Summary:
         """Every level, with a star on each criterion's choice."""

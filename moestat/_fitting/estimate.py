@@ -192,9 +192,10 @@ def estimate(
     rng: np.random.Generator,
     callback: Callback = None,
     n_jobs: int | None = 1,
-    seeds: Sequence[Start] = (),
+    near: Params | None = None,
 ) -> Estimate:
-    """Fit from the data. The search tries the ``seeds`` first."""
+    """Fit from the data. The search also starts from ``near``."""
+    seeds = [] if near is None else [Start("merged", near.theta)]
     if n_experts == 1:
         start, guess = one_expert_start(sample, settings.steps if settings.is_default_method else 0)
         return estimate_from(sample, start, settings, callback, "zero", guess)

@@ -121,12 +121,12 @@ class Learning(PenaltyRule):
         return -np.inf
 
 
-def firm_ridge(sample: Sample) -> Ridge:
+def firm_ridge(n_units: float) -> Ridge:
     """Strong enough to hold spare experts near real ones, and negligible as N grows.
 
     The paper's theory needs bounded parameters, and this ridge stands in for the bound.
     """
-    return Ridge(0.15 * sample.unit_total**0.5)
+    return Ridge(0.15 * n_units**0.5)
 
 
 def rule_for(alpha: float | str, sample: Sample, learnt: Shrinkage | None) -> PenaltyRule:
@@ -134,4 +134,4 @@ def rule_for(alpha: float | str, sample: Sample, learnt: Shrinkage | None) -> Pe
         return Given(Ridge(alpha))
     if alpha == "evidence":
         return Learning(learnt or FIRST_GUESS)
-    return Given(firm_ridge(sample)) if alpha == "firm" else Automatic()
+    return Given(firm_ridge(sample.unit_total)) if alpha == "firm" else Automatic()

@@ -5,13 +5,16 @@ covariate's origin, units or sign.
 """
 
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 
 from moestat._likelihood.experts import random_rows
 from moestat._likelihood.layout import Params
+from moestat._likelihood.passes import loglike, tally
 from moestat._likelihood.products import weigh
 from moestat._likelihood.sample import Block, Sample
+from moestat._measure.atoms import merge
 from moestat._optimize.accelerated import approach
 from moestat._optimize.objective import Objective
 from moestat._optimize.race import Start
@@ -134,3 +137,15 @@ def split(sample: Sample, params: Params, k: int, rng: np.random.Generator) -> P
         array[k] += 0.5 * nudge
         array[-1] -= 0.5 * nudge
     return params.layout.pack(gate, experts)
+
+
+def reductions(sample: Sample, params: Params) -> list[Params]:
+    """One expert fewer: every merge of a pair, by their shares, and every deletion. Best first."""
+    pack, (gate, experts) = params.layout.pack, params.unpack()
+    shares = tally(sample, params).shares + 1e-300
+    options = [
+        pack(*merge(gate, experts, i, j, shares[i] / (shares[i] + shares[j])))
+        for i, j in combinations(range(len(gate)), 2)
+    ]
+    options += [pack(np.delete(gate, k, 0), np.delete(experts, k, 0)) for k in range(len(gate))]
+    return sorted(options, key=lambda option: -loglike(sample, option))

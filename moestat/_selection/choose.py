@@ -1,79 +1,196 @@
-"""Choosing the number of experts: from one over-fitted model, or by a sweep."""
+"""Choosing the number of experts: from the data, from one over-fitted model, or by a sweep."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from moestat._design.model import Model
+from moestat._fitting.estimate import by_share
 from moestat._fitting.fit import Fit
-from moestat._fitting.record import FitTask
-from moestat._likelihood.passes import Tally, tally
+from moestat._fitting.outcome import Estimate
+from moestat._fitting.penalty_rules import FIRST_GUESS, firm_ridge
+from moestat._fitting.record import FitRecord, FitTask
+from moestat._fitting.search import LONG_RUN, resume, scout
+from moestat._fitting.subsample import Subsample
+from moestat._likelihood.layout import Params
+from moestat._optimize.objective import Objective
+from moestat._selection.choice import Choice, best_level, full_table
 from moestat._selection.merging import (
+    Merging,
     criteria_table,
-    merge_table,
+    is_firm,
     merge_to,
-    merged_params,
     refitted,
+    task_for_estimates,
+    with_alpha,
 )
-from moestat._selection.path import refitted_path
+from moestat._selection.path import Path
+from moestat._utils import progress
 from moestat._utils.errors import InputError
 from moestat._utils.parallel import run_tasks
 
-# Each criterion's column in the table, and its name in print.
-CRITERIA = {"bic": "BIC", "aic": "AIC", "icl": "ICL", "dsc": "DSC", "dsc_scaled": "DSC scaled"}
+MOST_EXPERTS = 10  # unless the user asks for more
+# Levels tried beyond the best. Some shapes gain nothing from one more expert, and much from two.
+_PATIENCE = 2
 
 
-@dataclass(frozen=True, eq=False)
-class Choice:
-    fit: Fit
-    criterion: str
-    table: pd.DataFrame
-    path: str
+def _for_criterion(task: FitTask, criterion: str) -> FitTask:
+    """The evidence chooses among shrunk fits, and no other criterion does."""
+    if criterion == "evidence":
+        return with_alpha(task, "evidence")
+    return with_alpha(task, "auto") if task.settings.alpha == "evidence" else task
+
+
+class _Levels:
+    """The paths behind a table: one under a ridge and, for the evidence, one that is shrunk."""
+
+    def __init__(self, task: FitTask, with_evidence: bool, n_jobs: int | None) -> None:
+        sample, rng = task.sample, task.rng
+        self._task, self._n_jobs = task, n_jobs
+        ridge = _for_criterion(task, "bic").settings.rule(sample).for_search
+        self.plain = Path(sample, ridge, rng)
+        self.shrunk = Path(sample, FIRST_GUESS, rng) if with_evidence else None
+        self.guide = self.plain  # the one whose levels the task finishes
+        if task.settings.alpha == "evidence" and self.shrunk is not None:
+            self.guide = self.shrunk
+        paths = [self.plain] if self.shrunk is None else [self.plain, self.shrunk]
+        self._others = [path for path in paths if path is not self.guide]
+        self.finished: dict[int, FitRecord] = {}
 
     @property
-    def by_criterion(self) -> pd.Series:
-        scores = self.table[list(CRITERIA)].dropna(axis=1, how="all")
-        return scores.idxmin().rename("n_experts")
+    def top(self) -> int:
+        return self.guide.top
 
+    def search(self, k: int, hint: Params | None = None) -> None:
+        self.guide.search(k, hint)
+        for path in self._others:
+            path.search(k, self.guide.found(k))
 
-def _full_table(model: Model, tallies: Mapping[int, Tally], merged: pd.DataFrame) -> pd.DataFrame:
-    return criteria_table(model, tallies).join(merged[["height", "dsc", "dsc_scaled"]])
+    def repair(self, levels: Iterable[int]) -> None:
+        for k in levels:
+            for path in (self.guide, *self._others):
+                path.repair(k)
 
+    def take(self, record: FitRecord) -> None:
+        self.finished[record.params.n_experts] = record
+        self.guide.finish(record)
 
-def _best(table: pd.DataFrame, criterion: str) -> int:
-    if table[criterion].isna().all():
-        raise InputError(
-            f"criterion={criterion!r} needs a model with two or more experts. Fit a larger "
-            "one, or use 'bic'."
+    def finish(self, k: int) -> None:
+        """Search level ``k`` in full, and let its neighbours profit."""
+        level = self.guide.level(k)
+        with progress.stage(f"finishing {k} experts"):
+            self.take(refitted(self._task, level.params, level.penalty, self._n_jobs))
+        for neighbour in (k + 1, k - 1):
+            self.guide.repair(neighbour)
+
+    def table(self, merged: pd.DataFrame | None = None) -> pd.DataFrame:
+        sizes, shrunk = range(1, self.top + 1), self.shrunk
+        scores = criteria_table(self._task.sample, {k: self.plain.tally(k) for k in sizes})
+        logs = {} if shrunk is None else {k: shrunk.level(k).score for k in sizes}
+        return full_table(scores, merged, logs)
+
+    def choice(self, like: Fit, criterion: str, merged: pd.DataFrame, path: str) -> Choice:
+        table = self.table(merged)
+        records, k = dict(self.finished), best_level(table, criterion)
+        starts = {j: self.guide.level(j).params for j in table.index if j not in records}
+        return Choice(
+            like.with_record(records.pop(k)), criterion, table, path, records=records, starts=starts
         )
-    return int(table[criterion].idxmin())
+
+
+def _firm_merging(model: Model, top: int, rng: np.random.Generator) -> tuple[Merging, pd.DataFrame]:
+    """The merge path of a firm over-fit, which on large data is that of a subsample."""
+    sample = model.rows("select_experts()").sample
+    sample = Subsample(Objective(sample, top, FIRST_GUESS), rng).sample
+    objective = Objective(sample, top, firm_ridge(sample.unit_total))
+    with progress.stage("the dendrogram"):
+        run = resume(objective, scout(objective, rng), LONG_RUN)
+    params = by_share(sample, Estimate(run, objective.penalty)).run.params
+    merging = Merging(model.resized(top), params, True)
+    return merging, merging.table(None, sample)
+
+
+def _most_experts(model: Model) -> int:
+    """`MOST_EXPERTS`, or fewer where a model with so many would be refused."""
+    for k in range(2, MOST_EXPERTS + 1):
+        try:
+            model.resized(k)
+        except InputError:
+            return k - 1
+    return MOST_EXPERTS
+
+
+def choose_from_data(
+    model: Model, task: FitTask, criterion: str, max_experts: int | None, n_jobs: int | None
+) -> Choice:
+    """Add experts until the criterion turns, and finish the level that it chooses."""
+    model.check_exchangeable("select_experts()")
+    cap = _most_experts(model) if max_experts is None else model.resized(max_experts).n_experts
+    task = _for_criterion(task, criterion)
+    levels = _Levels(task, True, n_jobs)
+    # DSC needs an over-fit, and cannot say how large one must be.
+    grower = "bic" if criterion.startswith("dsc") else criterion
+
+    def is_short() -> bool:
+        if levels.top >= cap or levels.top < 2 or max_experts is not None:
+            return levels.top < cap
+        return levels.top < best_level(levels.table(), grower) + _PATIENCE
+
+    merging = None
+    while True:
+        if is_short():
+            while is_short():
+                levels.search(levels.top + 1)
+            levels.repair(range(levels.top - 1, 1, -1))
+            merging = None
+        if is_short():
+            continue
+        if merging is None:
+            merging, merged = _firm_merging(model, levels.top, task.rng)
+        k = best_level(levels.table(merged), criterion)
+        if k in levels.finished:
+            break
+        levels.finish(k)
+    like = Fit(model, levels.finished[k], task.clusters)
+    return replace(levels.choice(like, criterion, merged, "grown"), tree=merging.tree, firm=True)
 
 
 def choose_by_merging(fit: Fit, criterion: str, weight: Any, standardize: bool) -> Choice:
-    table = merge_table(fit, weight, standardize).drop(columns="mean_llf")
-    chosen = merge_to(fit, _best(table, criterion), standardize, None)
-    return Choice(chosen, criterion, table, "merged")
+    if criterion == "evidence":
+        raise InputError(
+            "The evidence is that of a maximum, so criterion='evidence' needs refit=True."
+        )
+    merging = Merging.of(fit, standardize)
+    merged = merging.table(weight)
+    table = merged[["llf", "n_params", "aic", "bic", "icl", "height", "dsc", "dsc_scaled", "caic"]]
+    chosen = merge_to(fit, best_level(table, criterion), standardize, None)
+    records = {} if chosen is fit else {fit.n_experts: fit.record}
+    starts = {k: merging.params(k) for k in table.index[:-1]}
+    return Choice(chosen, criterion, table, "merged", merging.tree, is_firm(fit), records, starts)
 
 
 def choose_by_refitting(
     fit: Fit, criterion: str, weight: Any, standardize: bool, rng: np.random.Generator
 ) -> Choice:
-    model, record, top = fit.model, fit.record, fit.n_experts
-    merged = merge_table(fit, weight, standardize)
-    sample = model.rows("select_experts()").sample
-    path = refitted_path(sample, record.params, record.settings.rule(sample).for_search, rng)
-    tallies = {k: tally(sample, params) for k, params in path.items()} | {top: record.tally}
-    path[top] = record.params
-    finished = {} if fit.is_merged else {top: fit}
+    merging, top, record = Merging.of(fit, standardize), fit.n_experts, fit.record
+    merged = merging.table(weight)
+    task = _for_criterion(task_for_estimates(fit, rng), criterion)
+    levels = _Levels(task, "evidence" in (criterion, record.settings.alpha), 1)
+    if not fit.is_merged and record.settings.alpha == task.settings.alpha:
+        levels.take(record)
+    levels.search(top, record.params)
+    for k in range(top - 1, 0, -1):
+        levels.search(k, merging.params(k))
+    levels.repair(range(2, top + 1))
     # Finishing a level changes its scores, so the choice is made again until it holds.
-    while (k := _best(table := _full_table(model, tallies, merged), criterion)) not in finished:
-        near = merged_params(fit, k, standardize) if criterion.startswith("dsc") else path[k]
-        finished[k] = refitted(fit, near, rng)
-        tallies[k] = finished[k].record.tally
-    return Choice(finished[k], criterion, table, "refitted")
+    while (k := best_level(levels.table(merged), criterion)) not in levels.finished:
+        levels.finish(k)
+    choice = levels.choice(fit, criterion, merged, "refitted")
+    chosen = fit if choice.fit.record is record else choice.fit
+    return replace(choice, fit=chosen, tree=merging.tree, firm=is_firm(fit))
 
 
 def choose_by_sweep(
@@ -82,15 +199,19 @@ def choose_by_sweep(
     sizes: Iterable[int],
     criterion: str,
     n_jobs: int | None,
-    progress: bool,
+    watched: bool,
 ) -> Choice:
+    if criterion == "evidence":
+        if task.settings.alpha not in ("auto", "evidence"):
+            raise InputError("criterion='evidence' learns its own penalty. Leave alpha out.")
+        task = with_alpha(task, "evidence")
     sizes = sorted(set(sizes), reverse=True)  # the largest fits go first, as they take longest
     models = [model.resized(k) for k in sizes]
-    records = run_tasks(task, sizes, n_jobs, "sweep", progress)
-    fits = {
-        each.n_experts: Fit(each, record, task.clusters)
-        for each, record in zip(models, records, strict=True)
-    }
-    tallies = {k: fit.record.tally for k, fit in fits.items()}
-    table = _full_table(model, tallies, merge_table(fits[sizes[0]], None, True))
-    return Choice(fits[_best(table, criterion)], criterion, table, "sweep")
+    records = dict(zip(sizes, run_tasks(task, sizes, n_jobs, "sweep", watched), strict=True))
+    largest = Fit(models[0], records[sizes[0]], task.clusters)
+    merging = Merging.of(largest, True)
+    scores = criteria_table(task.sample, {k: record.tally for k, record in records.items()})
+    logs = {k: record.evidence.log for k, record in records.items() if record.evidence}
+    table = full_table(scores, merging.table(None), logs)
+    chosen = largest.with_record(records.pop(best_level(table, criterion)))
+    return Choice(chosen, criterion, table, "sweep", merging.tree, is_firm(largest), records)

@@ -1,6 +1,7 @@
 """Fits at the levels of the paper's merge path, and the criteria along it."""
 
-from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,64 +11,101 @@ from moestat._design.model import Model
 from moestat._fitting.estimate import by_share, estimate
 from moestat._fitting.fit import Fit
 from moestat._fitting.outcome import Estimate
+from moestat._fitting.penalty_rules import firm_ridge
+from moestat._fitting.record import FitRecord, FitTask
 from moestat._likelihood import criteria
 from moestat._likelihood.coordinates import from_atoms
 from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import Tally, loglike, tally
+from moestat._likelihood.sample import Sample
 from moestat._optimize.objective import Run
-from moestat._optimize.race import Start
+from moestat._optimize.penalty import Penalty, Shrinkage
 from moestat._selection.tree import Tree
 from moestat._utils.arguments import check_number
 
 
-def merged_params(fit: Fit, k: int, standardize: bool) -> Params:
-    """The solver's parameters at level ``k``."""
-    level = Tree.of(fit, standardize).level(k)
-    if k == fit.n_experts:
-        return fit.record.params
-    return from_atoms(fit.model.layout, *level, standardize)
+@dataclass(frozen=True, eq=False)
+class Merging:
+    """The merge path from ``top``, with no refit."""
+
+    model: Model
+    top: Params
+    standardize: bool
+
+    @classmethod
+    def of(cls, fit: Fit, standardize: bool) -> "Merging":
+        return cls(fit.model, fit.record.params, standardize)
+
+    @cached_property
+    def tree(self) -> Tree:
+        return Tree.of(self.model, self.top, self.standardize)
+
+    def params(self, k: int) -> Params:
+        """The solver's parameters at level ``k``."""
+        level = self.tree.level(k)
+        if k == self.top.n_experts:
+            return self.top
+        return from_atoms(self.top.layout, *level, self.standardize)
+
+    def table(self, weight: Any, sample: Sample | None = None) -> pd.DataFrame:
+        """Every criterion at every level, on the model's rows or on ``sample``."""
+        sample = sample or self.model.rows("The merge path").sample
+        n = sample.unit_total
+        weight = np.log(n) if weight is None else check_number("weight", weight, "None or ")
+        sizes = range(1, self.top.n_experts + 1)
+        table = criteria_table(sample, {k: tally(sample, self.params(k)) for k in sizes})
+        table["height"] = self.tree.heights
+        table["mean_llf"] = table["llf"] / n
+        parts = table["height"].to_numpy(), table["mean_llf"].to_numpy(), weight
+        return table.assign(dsc=criteria.dsc(*parts), dsc_scaled=criteria.dsc_scaled(*parts))
 
 
-def refitted(fit: Fit, near: Params, rng: np.random.Generator) -> Fit:
-    """The maximum that a search finds around ``near``."""
-    task = fit.task(rng)
-    found = estimate(
-        task.sample, near.n_experts, task.settings, rng, seeds=[Start("merged", near.theta)]
-    )
-    return fit.with_record(task.record(found))
-
-
-def merge_to(fit: Fit, k: int, standardize: bool, rng: np.random.Generator | None) -> Fit:
-    """The fit at level ``k``: refitted with ``rng``, or the barycentres with None."""
-    near = merged_params(fit, k, standardize)
-    if k == fit.n_experts and (rng is None or not fit.is_merged):
-        return fit
-    if rng is not None:
-        return refitted(fit, near, rng)
-    task = fit.task(np.random.default_rng(0))
-    run = Run(near, [loglike(task.sample, near)], converged=False)
-    found = by_share(task.sample, Estimate(run, fit.record.penalty))
-    return fit.with_record(task.record(found, merged=True))
-
-
-def criteria_table(model: Model, tallies: Mapping[int, Tally]) -> pd.DataFrame:
+def criteria_table(sample: Sample, tallies: dict[int, Tally]) -> pd.DataFrame:
     rows = {}
     for k in sorted(tallies):
-        size = model.resized(k).layout.size
-        scores = criteria.information_criteria(tallies[k], size, model.spec.n_units)
+        size = sample.layout(k).size
+        scores = criteria.information_criteria(tallies[k], size, sample.unit_total)
         rows[k] = {"llf": tallies[k].llf, "n_params": size, **scores}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("n_experts")
 
 
-def merge_table(fit: Fit, weight: Any, standardize: bool) -> pd.DataFrame:
-    """Every criterion at every level, with no refit."""
-    sample, n = fit.model.rows("The merge path").sample, fit.spec.n_units
-    weight = np.log(n) if weight is None else check_number("weight", weight, "None or ")
-    tallies = {
-        k: tally(sample, merged_params(fit, k, standardize)) for k in range(1, fit.n_experts)
-    }
-    table = criteria_table(fit.model, tallies | {fit.n_experts: fit.record.tally})
-    table["height"] = Tree.of(fit, standardize).heights
-    table["mean_llf"] = table["llf"] / n
-    parts = table["height"].to_numpy(), table["mean_llf"].to_numpy(), weight
-    return table.assign(dsc=criteria.dsc(*parts), dsc_scaled=criteria.dsc_scaled(*parts))
+def is_firm(fit: Fit) -> bool:
+    """Has it the ridge that makes the merge path work from the data, give or take rounding?"""
+    return fit.record.alpha >= 0.9 * firm_ridge(fit.spec.n_units).alpha
+
+
+def with_alpha(task: FitTask, alpha: float | str) -> FitTask:
+    return replace(task, settings=replace(task.settings, alpha=alpha))
+
+
+def task_for_estimates(fit: Fit, rng: np.random.Generator) -> FitTask:
+    """For further fits like this one. The firm ridge is for the tree alone."""
+    task = fit.task(rng)
+    return with_alpha(task, "auto") if task.settings.alpha == "firm" else task
+
+
+def refitted(
+    task: FitTask, near: Params, penalty: Penalty | None = None, n_jobs: int | None = 1
+) -> FitRecord:
+    """The maximum of a search that also starts from ``near``, which was found under ``penalty``."""
+    settings = replace(task.settings, learnt=penalty if isinstance(penalty, Shrinkage) else None)
+    found = estimate(task.sample, near.n_experts, settings, task.rng, None, n_jobs, near)
+    return task.record(found)
+
+
+def unrefitted(fit: Fit, params: Params) -> Fit:
+    task = fit.task(np.random.default_rng(0))
+    run = Run(params, [loglike(task.sample, params)], converged=False)
+    found = by_share(task.sample, Estimate(run, fit.record.penalty))
+    return fit.with_record(task.record(found, merged=True))
+
+
+def merge_to(fit: Fit, k: int, standardize: bool, rng: np.random.Generator | None) -> Fit:
+    """The fit at level ``k``: refitted with ``rng``, or the barycentres with None."""
+    near = Merging.of(fit, standardize).params(k)
+    is_final = not fit.is_merged and fit.record.settings.alpha != "firm"
+    if k == fit.n_experts and (rng is None or is_final):
+        return fit
+    if rng is None:
+        return unrefitted(fit, near)
+    return fit.with_record(refitted(task_for_estimates(fit, rng), near))

@@ -7,8 +7,9 @@ from typing import Any
 import pandas as pd
 
 from moestat._design.measure import Measure
+from moestat._design.model import Model
 from moestat._design.spec import expert_names
-from moestat._fitting.fit import Fit
+from moestat._likelihood.layout import Params
 from moestat._measure import atoms
 from moestat._utils.arguments import check_count
 from moestat._utils.errors import InputError
@@ -23,12 +24,12 @@ class Tree:
     to_user: tuple[Array, Array] | None = None
 
     @classmethod
-    def of(cls, fit: Fit, standardize: bool) -> "Tree":
-        fit.model.check_exchangeable("Merging experts")
+    def of(cls, model: Model, params: Params, standardize: bool) -> "Tree":
+        model.check_exchangeable("Merging experts")
+        top, layout = model.measure(params, standardize), params.layout
         if not standardize:
-            return cls(fit.measure())
-        layout = fit.model.layout
-        return cls(fit.measure(True), (layout.gate.atoms_to_user, layout.expert.atoms_to_user))
+            return cls(top)
+        return cls(top, (layout.gate.atoms_to_user, layout.expert.atoms_to_user))
 
     @cached_property
     def _chain(self) -> tuple[list[atoms.Merge], list[tuple[Array, Array]]]:

@@ -9,10 +9,11 @@ from moestat._fitting.fit import Fit
 from moestat._inference.bootstrap import Draws, RatioTest
 from moestat._inference.margins import Effects
 from moestat._inference.prediction import Predicted
-from moestat._selection.choose import Choice
+from moestat._likelihood.layout import Params
+from moestat._selection.choice import Choice
 from moestat._selection.tree import Tree
 from moestat._simulation.study import Replications
-from moestat._storage.fit_state import read_fit, write_fit
+from moestat._storage.fit_state import read_fit, read_record, write_fit, write_record
 from moestat._storage.model_state import Functions, State, named, picked, read_model, write_model
 
 
@@ -51,11 +52,26 @@ def _read_tree(state: State, functions: Functions) -> Tree:
 
 
 def _write_choice(choice: Choice) -> State:
-    return {"results": write_fit(choice.fit)} | named(choice, "criterion table path")
+    return named(choice, "criterion table path firm unconverged") | {
+        "results": write_fit(choice.fit),
+        "tree": choice.tree and _write_tree(choice.tree),
+        "records": [(k, write_record(record)) for k, record in choice.records.items()],
+        "starts": [(k, params.theta) for k, params in choice.starts.items()],
+    }
 
 
 def _read_choice(state: State, functions: Functions) -> Choice:
-    return Choice(read_fit(state["results"], functions), **picked(state, "criterion table path"))
+    fit = read_fit(state["results"], functions)
+    resized = fit.model.resized
+    return Choice(
+        fit,
+        tree=_read_tree(state["tree"], functions) if state.get("tree") else None,
+        firm=state.get("firm", False),
+        records={k: read_record(each, resized(k)) for k, each in state.get("records", ())},
+        starts={k: Params(resized(k).layout, theta) for k, theta in state.get("starts", ())},
+        unconverged=tuple(state.get("unconverged", ())),
+        **picked(state, "criterion table path"),
+    )
 
 
 _KINDS = {
