@@ -1,5 +1,6 @@
 """A scikit-learn classifier. Needs the ``sklearn`` extra."""
 
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -19,6 +20,7 @@ import pandas as pd
 
 from moestat._api.model import SGMLMoE
 from moestat._design import features
+from moestat._utils.errors import InputError
 from moestat._utils.typing import Array
 
 __all__ = ["SGMLMoEClassifier"]
@@ -32,10 +34,13 @@ class SGMLMoEClassifier(ClassifierMixin, BaseEstimator):
 
     Parameters
     ----------
-    n_experts, degree
+    n_experts : int or "auto"
+        ``"auto"`` chooses it by `moestat.SGMLMoE.select_experts`: by the evidence, with the
+        learnt penalty, if ``alpha`` is ``"auto"`` or ``"evidence"``, and otherwise by BIC.
+    degree
         As for `moestat.SGMLMoE`.
     alpha, n_starts, tol, n_jobs
-        As for `moestat.SGMLMoE.fit`.
+        As for `moestat.SGMLMoE.fit`. ``alpha="evidence"`` usually predicts best.
     max_iter : int, optional
         ``maxiter`` of the fit.
     random_state : int, Generator or None
@@ -49,13 +54,15 @@ class SGMLMoEClassifier(ClassifierMixin, BaseEstimator):
         The fit, without its rows. Its ``x1`` is the first feature, and so on.
     features_used_ : ndarray
         The positions of the features that were not set aside.
+    n_experts_ : int
+        The number of experts that were fitted.
     n_iter_ : int
         The iterations of the winning run.
     """
 
     def __init__(
         self,
-        n_experts: int = 2,
+        n_experts: int | str = 2,
         *,
         degree: int = 1,
         alpha: float | str = "auto",
@@ -104,12 +111,22 @@ class SGMLMoEClassifier(ClassifierMixin, BaseEstimator):
         X, codes, weights = features.weighted_rows(X, codes, sample_weight)
         self.features_used_ = features.independent_columns(X)
         labels = pd.Categorical(self.classes_[codes], categories=self.classes_)
-        model = SGMLMoE(
-            labels, self._design(X), self.n_experts, degree=self.degree, freq_weights=weights
-        )
+        n_experts = self.n_experts
+        if isinstance(n_experts, str) and n_experts != "auto":
+            raise InputError(f"n_experts must be a whole number or 'auto'; got {n_experts!r}.")
+        model = partial(SGMLMoE, labels, self._design(X), degree=self.degree, freq_weights=weights)
         self._fitted_classes = np.unique(codes)
-        self.results_ = model.fit(
-            alpha=self.alpha,
+        self.results_ = (
+            self._selected(model(1)) if isinstance(n_experts, str) else self._fit(model(n_experts))
+        )
+        self.n_experts_ = self.results_.n_experts
+        self.results_.remove_data()
+        self.n_iter_ = self.results_.mle_retvals["iterations"]
+        return self
+
+    def _fit(self, model: SGMLMoE, alpha: float | str | None = None) -> Any:
+        return model.fit(
+            alpha=self.alpha if alpha is None else alpha,
             n_starts=self.n_starts,
             maxiter=self.max_iter,
             tol=self.tol,
@@ -117,9 +134,15 @@ class SGMLMoEClassifier(ClassifierMixin, BaseEstimator):
             n_jobs=self.n_jobs,
             disp=False,
         )
-        self.results_.remove_data()
-        self.n_iter_ = self.results_.mle_retvals["iterations"]
-        return self
+
+    def _selected(self, model: SGMLMoE) -> Any:
+        learnt = self.alpha in ("auto", "evidence")
+        results = model.select_experts(
+            "evidence" if learnt else "bic", rng=self.random_state, n_jobs=self.n_jobs, disp=False
+        ).results
+        if learnt and self.n_starts is None and self.max_iter is None and self.tol is None:
+            return results
+        return self._fit(results.model, "evidence" if learnt else None)
 
     def _predict(self, X: Any, which: str, otherwise: float) -> Array:
         """A column for every class. One that had no weight in the fit is ``otherwise``."""

@@ -12,10 +12,10 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from moestat import InputError
+from moestat import InputError, simulate
 from moestat._design import features
 from moestat.sklearn import SGMLMoEClassifier
-from tests.support import fit, quiet
+from tests.support import SCENARIOS, fit, quiet
 
 
 @parametrize_with_checks([SGMLMoEClassifier()])
@@ -92,3 +92,17 @@ def test_log_probabilities_are_finite_where_probabilities_round_to_zero(data):
 def test_bad_weights(weights):
     with pytest.raises(InputError, match="sample_weight"):
         SGMLMoEClassifier(1).fit([[0], [1], [2]], [0, 1, 0], weights)
+
+
+@pytest.mark.parametrize(("alpha", "learnt"), [("auto", True), ("evidence", True), (0.5, False)])
+def test_it_can_choose_the_number_of_experts(alpha, learnt):
+    data = simulate(SCENARIOS["paper"], 600, rng=0)
+    fitted = SGMLMoEClassifier("auto", alpha=alpha).fit(data[["x1"]], data["y"])
+    assert fitted.n_experts_ == 2
+    assert np.isfinite(fitted.results_.log_evidence) == learnt
+    direct = SGMLMoEClassifier(2, alpha="evidence" if learnt else alpha).fit(
+        data[["x1"]], data["y"]
+    )
+    np.testing.assert_allclose(
+        *(c.predict_proba(data[["x1"]]) for c in (fitted, direct)), atol=1e-4
+    )
