@@ -2,14 +2,17 @@
 
 import argparse
 import json
+import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -31,6 +34,50 @@ def parser(description: str | None, jobs: bool = True) -> argparse.ArgumentParse
     if jobs:
         options.add_argument("--jobs", type=int, default=-1, help="workers (default: all cores)")
     return options
+
+
+def parser_of_parts(description: str | None, parts: list[str]) -> argparse.ArgumentParser:
+    """The options of a long study, whose parts are `recorded`."""
+    options = parser(description)
+    options.add_argument("--parts", nargs="+", choices=parts, default=parts, help="default: all")
+    options.add_argument("--resume", action="store_true", help="keep the runs already in --out")
+    return options
+
+
+def recorded(
+    run: Callable[..., dict[str, Any]], tasks: pd.MultiIndex, options: argparse.Namespace, name: str
+) -> pd.DataFrame:
+    """A row of ``run(*task)`` for each task, saved as it comes so that a study can resume."""
+    path = options.out / f"{name}_runs.csv"
+    options.out.mkdir(parents=True, exist_ok=True)
+    rows = {}
+    if options.resume and path.exists():
+        rows = pd.read_csv(path, index_col=tasks.names).to_dict("index")
+
+    def table() -> pd.DataFrame:
+        return pd.DataFrame.from_dict(rows, "index").rename_axis(tasks.names)
+
+    left = [task for task in tasks if task not in rows]
+    outcomes = Parallel(options.jobs, return_as="generator")(delayed(run)(*task) for task in left)
+    for task, row in zip(left, outcomes, strict=True):
+        rows[task] = row
+        table().to_csv(path)
+    return table().loc[tasks]
+
+
+def grid(**levels: Any) -> pd.MultiIndex:
+    return pd.MultiIndex.from_product(list(levels.values()), names=list(levels))
+
+
+def timed(call: Callable[[], Any]) -> tuple[Any, dict[str, Any]]:
+    """What a call returns, with its CPU seconds and the kinds of warning that it gave."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        start = time.process_time()
+        outcome = call()
+        seconds = time.process_time() - start
+    kinds = " ".join(sorted({warning.category.__name__ for warning in caught}))
+    return outcome, {"CPU seconds": seconds, "warnings": kinds or "none"}
 
 
 def model_of(data: pd.DataFrame, n_experts: int) -> SGMLMoE:
