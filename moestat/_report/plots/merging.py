@@ -16,12 +16,7 @@ from matplotlib.transforms import Bbox
 
 from moestat._design.spec import expert_names
 from moestat._measure.atoms import Merge, linkage
-from moestat._report.plots.canvas import (
-    MARKERS,
-    finish,
-    one_axes,
-    panels,
-)
+from moestat._report.plots.canvas import MARKERS, add_legend, finish, one_axes, panels
 from moestat._selection.tree import cluster_names
 from moestat._utils.arguments import check_choice
 from moestat._utils.typing import Array
@@ -125,7 +120,7 @@ def _draw_criteria(ax: Axes, table: pd.DataFrame, first: int) -> list[tuple[Any,
         values, colour = values.dropna(), f"C{i}"
         (line,) = ax.plot(values, marker=MARKERS[i], markersize=4, color=colour)
         ax.plot(values.idxmin(), values.min(), "o", color=colour, markersize=12, fillstyle="none")
-        legend.append((line, f"{name}: {values.idxmin()}"))
+        legend.append((line, f"{name} chooses {values.idxmin()}"))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.margins(y=0.08)
@@ -136,11 +131,13 @@ def criteria(scales: Sequence[pd.DataFrame], ax: Any) -> Figure:
     """A panel for each table of criteria that share a scale; on one axes, the first alone."""
     scales = [table.dropna(axis=1, how="all") for table in scales]
     scales = [table for table in scales if table.size]
-    axes = [ax] if isinstance(ax, Axes) else panels(ax, len(scales), 2, (3.4, 2.7))
+    axes = [ax] if isinstance(ax, Axes) else panels(ax, len(scales), 2, (3.4, 3.0))
     first = 0
     for each, table in zip(axes, scales, strict=False):
         legend = _draw_criteria(each, table, first)
         first += table.shape[1]
         name = "criterion" if table.shape[1] > 1 else table.columns[0]
-        figure = finish(each, "number of experts", f"{name} (lowest is best)", legend, "choice")
+        figure = finish(each, "number of experts", f"{name} (lowest is best)")
+        above: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
+        add_legend(each, legend, ncols=2, columnspacing=1, frameon=False, **above)
     return figure
