@@ -23,15 +23,16 @@ def main() -> None:
     )
     formula, gate = "party ~ ideology + income", "~ gap + educ"
 
-    # How many kinds of voter? Over-fit once, and walk down.
-    with common.overfitting_on_purpose():
-        large = SGMLMoE.from_formula(formula, data, 5, gate=gate, reference="Independent").fit()
-    selection = large.select_experts()
+    # How many kinds of voter? BIC gives an unshrunk fit, which suits tests and tables.
+    model = SGMLMoE.from_formula(formula, data, gate=gate, reference="Independent")
+    selection = model.select_experts("bic")
     res = selection.results
     print(selection.summary(), res.summary(), sep="\n\n")
 
     # Is even a second kind needed? The usual chi-squared test does not hold for mixtures.
-    test = large.merge_to(1).bootstrap_lrtest(3 if options.quick else 199, n_jobs=options.jobs)
+    test = selection.results_at(1).bootstrap_lrtest(
+        3 if options.quick else 199, n_jobs=options.jobs
+    )
     print(f"\n{test.summary()}")
 
     # Who is in each expert, and what puts them there?

@@ -1,4 +1,4 @@
-"""The whole workflow on real data: over-fit once, select, summarise.
+"""The whole workflow on real data: fit, choose the number of experts, and read them.
 
 The data are the 1996 American National Election Study, which statsmodels ships. Does
 every voter's party follow from their ideology in the same way, or are there kinds of
@@ -9,14 +9,13 @@ This script needs no other file, so you can copy it as a template.
 """
 
 import argparse
-import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pandas as pd
 import statsmodels.api as sm
 
-from moestat import SeparationWarning, SGMLMoE
+from moestat import SGMLMoE
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--out", type=Path, default=Path("output"), help="the folder to write to")
@@ -27,13 +26,13 @@ data = sm.datasets.anes96.load_pandas().data.rename(columns={"selfLR": "ideology
 data["party"] = pd.cut(data["PID"], [-1, 1, 4, 6], labels=["Democrat", "Independent", "Republican"])
 data["gap"] = data["DoleLR"] - data["ClinLR"]  # how far right of Clinton they put Dole
 
-# Fit more experts than could be needed. Spare ones fit a few rows perfectly, and say so.
-model = SGMLMoE.from_formula("party ~ ideology", data, n_experts=4, gate="~ gap + educ")
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore", SeparationWarning)
-    large = model.fit(method="mm")
+# An expert is a kind of voter. This fits a given number of them.
+model = SGMLMoE.from_formula("party ~ ideology", data, n_experts=2, gate="~ gap + educ")
+print(model.fit(method="mm").table(), end="\n\n")
 
-selection = large.select_experts()
+# One call chooses the number. BIC suits a fit to report; model.select_experts() alone
+# chooses by the evidence, which suits prediction. The table shows both.
+selection = model.select_experts("bic")
 print(selection.summary(), end="\n\n")
 
 res = selection.results
