@@ -280,7 +280,7 @@ def test_bad_requests_give_the_fix(data, options, message):
     [
         (lambda r: r.model.fit(method="nm"), "'mm', 'em', 'bfgs'"),
         (lambda r: r.model.fit(max_iter=3), "Did you mean 'maxiter'"),
-        (lambda r: r.model.fit(alpha=-1), "'auto' or"),
+        (lambda r: r.model.fit(alpha=-1), "'auto', 'evidence', 'firm' or"),
         (lambda r: r.model.fit(rng=-1), "rng must"),
         (lambda r: r.model.fit(n_jobs=0), "n_jobs must"),
         (lambda r: r.model.fit(method="em", accelerate=False), "method='mm' alone"),
