@@ -86,7 +86,14 @@ def chosen_cells(cells: pd.DataFrame, which: Any, terms: Any) -> pd.DataFrame:
     return cells[cells["term"].isin(wanted) | cells["name"].isin(wanted)]
 
 
-def _foot(fit: Fit, statistics: Any, names: Names) -> list[Line]:
+def _listed(statistics: Any) -> list[Any]:
+    if statistics is None or isinstance(statistics, bool):
+        return [] if statistics is False else list(_USUAL)
+    alone = isinstance(statistics, str) or not isinstance(statistics, Iterable)
+    return [statistics] if alone else list(statistics)
+
+
+def _foot(fit: Fit, statistics: list[Any], names: Names) -> list[Line]:
     spec, several, evidence = fit.spec, fit.n_experts > 1, fit.record.evidence
     every = {
         "share": ("Share", [f"{share:.3f}" for share in fit.record.tally.shares] * several),
@@ -100,10 +107,6 @@ def _foot(fit: Fit, statistics: Any, names: Names) -> list[Line]:
         **{key: (key.upper(), [f"{value:.2f}"]) for key, value in fit.criteria.items()},
         "relative_entropy": ("Relative entropy", [f"{fit.relative_entropy:.3f}"] * several),
     }
-    if statistics is None or statistics is True:
-        statistics = _USUAL
-    elif isinstance(statistics, str) or not isinstance(statistics, Iterable):
-        statistics = [] if statistics is False else [statistics]
     chosen = [every[check_choice("statistics", key, every)] for key in statistics]
     return [
         Line("Fit", names(label), "", cells + [""] * (fit.n_experts - len(cells)))
@@ -136,10 +139,11 @@ def expert_table(
     with_notes: bool,
 ) -> EstimateTable:
     cells = cells.assign(label=cells["label"] + np.where(cells["shared"], " (shared)", ""))
-    lines = lines_of(cells, fit.n_experts, style) + _foot(fit, statistics, names)
+    shown = _listed(statistics)
+    lines = lines_of(cells, fit.n_experts, style) + _foot(fit, shown, names)
     notes = [" ".join(f"{part}: {said}." for part, said in meaning(fit, cells, names).items())]
     notes += style.key(cells, _ERRORS.get(fit.record.cov_type, "Standard errors"))
-    notes += summary_notes(fit)
+    notes += summary_notes(fit, null_shown=any(key in shown for key in ("llnull", "prsquared")))
     if title is None:
         kind = "Mixture of experts" if fit.n_experts > 1 else "Logit model"
         choice = "the choice of " * isinstance(fit.spec, ChoiceSpec)

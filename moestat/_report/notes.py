@@ -175,7 +175,7 @@ def _penalty(fit: FitRecord) -> list[str]:
     ]
 
 
-def summary_notes(fitted: Fit) -> list[str]:
+def summary_notes(fitted: Fit, null_shown: bool = True) -> list[str]:
     spec, fit = fitted.spec, fitted.record
     missing_errors = (np.isnan(fitted.errors) & ~fitted.model.coordinates.is_fixed).sum()
     notes = _unconverged(fit) + _problems(fitted) + _failures(fit) + _replication(fit)
@@ -203,7 +203,7 @@ def summary_notes(fitted: Fit) -> list[str]:
             "The sampling weights are scaled to average 1, and the errors are sandwich errors. "
             "The log-likelihood is weighted, so the criteria are only a guide."
         )
-    if not spec.null_size:
+    if null_shown and not spec.null_size:
         notes.append("Under LL-Null, all alternatives on offer are equally likely.")
     if spec.n_groups is not None:
         notes.append(f"Each group has one expert. BIC and ICL use N = {spec.n_groups:,} groups.")

@@ -48,4 +48,6 @@ def test_a_choice_models_measure_and_predictions():
     assert f"{res.params.iloc[0]:.4f}" in repr(res.mixing_measure)
     assert "against" not in repr(res.mixing_measure)
     assert res.table().notes[0] == "Coefficients: effects on utility."
+    assert "LL-Null" not in str(res.table())
+    assert "equally likely" in res.table(statistics="prsquared").notes[2]
     assert "160 rows, of which the first 10" in repr(res.get_prediction())

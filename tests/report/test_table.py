@@ -175,9 +175,10 @@ def test_a_wide_table_is_continued_with_every_column(data):
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
-def test_latex_compiles_within_the_page(awkward, data, tmp_path):
+def test_latex_compiles_within_the_page(awkward, res, data, tmp_path):
     long = fit(data.assign(y=np.arange(len(data)) % 11), "y ~ x * w + g", 1, None)
     tables = [awkward, long.table(below="ci"), long.summary(), long.get_margeff().table()]
+    tables += [res.get_margeff().table(below="ci", digits=n) for n in (3, 4, 5, 6)]
     log = compiled("\n\n".join(table.as_latex() for table in tables), tmp_path)
     assert not re.search("Overfull|too large", log), log
 

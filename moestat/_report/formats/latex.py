@@ -52,8 +52,9 @@ def _digits_wide(text: str) -> float:
 def _length(table: Table) -> float:
     """The width of the cells, in digits."""
     full = [row for row in table.all_rows() if len(row) > 1]
-    widths = (max(map(_digits_wide, column)) for column in zip(*full, strict=True))
-    return sum(widths) + 2 * table.has_sections
+    bodies = ([split_tail(cell)[0] for cell in column] for column in zip(*full, strict=True))
+    hanging = sum(3.4 if tail > 1 else 0 for tail in table.tails())  # the room left for stars
+    return sum(max(map(_digits_wide, each)) for each in bodies) + hanging + 2 * table.has_sections
 
 
 def _side_pieces(table: Table) -> list[Table]:
