@@ -24,6 +24,7 @@ from moestat._utils.typing import Array
 _FRESH = ("regions", "random", "scaled", "sharp", "regions", "classes", "wild", "scaled")
 _SHAKES = ("soften", "forget", "replace", "move", "blend")
 _LIVELY = ("classes", "scaled", "wild", "random")
+_MOST_DEVOTED = 8
 _POOLED_STEPS = 6  # of Newton's method: a start needs the signs and sizes alone
 
 
@@ -56,6 +57,10 @@ class Starts:
         single = objective.resized(1)
         run = approach(single, np.zeros(single.layout.size), _POOLED_STEPS, warm=True)
         self._pooled = run.params.split()[1]
+        self._atom = self._sample.expert.to_atoms(self._pooled, True)[0]
+        # A choice model's atom is a vector, and these are its weightiest attributes.
+        is_choice = self._atom.ndim == 1
+        self._attributes = np.argsort(-np.abs(self._atom))[:_MOST_DEVOTED] if is_choice else []
 
     def _noise(self, rng: np.random.Generator) -> tuple[Array, Array]:
         sample, count = self._sample, self._layout.n_experts
@@ -109,10 +114,16 @@ class Starts:
         A sharp gate locks the experts in place, so every shake softens it. Then it may
         ``replace`` one expert by a fresh one, or ``blend`` them all with fresh ones. Or it
         may ``soften`` the experts too, ``forget`` them, or ``move`` one to a new region.
+        A choice model's first shakes ``devote`` an expert to each attribute in turn, as some
+        people choose by price alone, and no other start is likely to find them.
         """
         kind, (gate, experts) = _SHAKES[turn % len(_SHAKES)], Params(self._layout, theta).unpack()
         gate, k = 0.25 * (gate - gate.mean(axis=0)), rng.integers(len(gate))
-        if kind in ("replace", "blend"):
+        if 0 < turn <= len(self._attributes):
+            kind, atom = "devote", self._atom.copy()
+            atom[self._attributes[turn - 1]] *= rng.uniform(5, 10)
+            gate[:], experts[k] = 0, self._sample.expert.from_atoms(atom[None], True)[0]
+        elif kind in ("replace", "blend"):
             new_gate, new = self._drawn(_LIVELY[rng.integers(len(_LIVELY))], rng)
             if kind == "replace":
                 gate[k], experts[k] = 0, new[k]

@@ -1,11 +1,16 @@
 """Published choice models and flexmix's, from default arguments."""
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 from moestat import SGMLMoE, to_long
-from tests.support import REFERENCE, real_data
+from moestat._api.handle import unwrap
+from moestat._fitting.starts import Starts
+from moestat._optimize.objective import Objective
+from moestat._optimize.penalty import NO_PENALTY
+from tests.support import REFERENCE, quiet, real_data
 
 LONG = {"case": "case", "alternative": "alternative"}
 
@@ -128,13 +133,29 @@ def swiss_route():
     )
 
 
-def test_apollos_latent_classes_from_its_start(swiss_route):
-    start = dict.fromkeys(swiss_route.param_names, 0.0)
+def from_apollos_start(model):
+    start = dict.fromkeys(model.param_names, 0.0)
     start |= {"expert1.hw": -0.0396, "expert2.hw": -0.0479}
     start |= {"expert1.ch": -0.7624, "expert2.ch": -2.1725, "gate2.Intercept": -0.0329}
-    assert_allclose(swiss_route.fit(start).llf, -1562.194, atol=1e-3)
+    return model.fit(start)
+
+
+def test_apollos_latent_classes_from_its_start(swiss_route):
+    assert_allclose(from_apollos_start(swiss_route).llf, -1562.194, atol=1e-3)
 
 
 @pytest.mark.slow
 def test_swiss_route_has_a_higher_maximum(swiss_route):
     assert_allclose(swiss_route.fit().llf, -1549.335, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_devoting_an_expert_to_cost_leads_there(swiss_route):
+    """Other kinds of start reach it one time in ten, or less."""
+    plain, rng = unwrap(swiss_route), np.random.default_rng(0)
+    starts = Starts(Objective(plain.data.sample, 2, NO_PENALTY))
+    lower = plain.read_params(from_apollos_start(swiss_route).params).theta
+    shakes = [starts.shaken(lower, turn, rng).theta for turn in [1, 2, 3, 4] * 4]
+    with quiet():
+        ends = [swiss_route.fit(plain.coordinates.to_user(each), alpha=0.1).llf for each in shakes]
+    assert sum(llf > -1550 for llf in ends) >= 3
