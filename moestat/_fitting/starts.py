@@ -60,7 +60,7 @@ class Starts:
         self._atom = self._sample.expert.to_atoms(self._pooled, True)[0]
         # A choice model's atom is a vector, and these are its weightiest attributes.
         is_choice = self._atom.ndim == 1
-        self._attributes = np.argsort(-np.abs(self._atom))[:_MOST_DEVOTED] if is_choice else []
+        self._attributes = np.argsort(-np.abs(self._atom.ravel()))[: _MOST_DEVOTED * is_choice]
 
     def _noise(self, rng: np.random.Generator) -> tuple[Array, Array]:
         sample, count = self._sample, self._layout.n_experts
