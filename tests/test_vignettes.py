@@ -87,3 +87,20 @@ def test_protein_pairs_by_hand(proteins):
     first, second = pd.read_csv(proteins / "proteins.tsv", sep="\t")["sequence"][:2]
     expected = [abs(first.count(a) - second.count(a)) / 90 for a in "ACDEFGHIKLMNPQRSTVWY"]
     assert_allclose(pairs.loc[0], [*expected, 1])
+
+
+@pytest.mark.slow
+def test_electricity_reads_mlogits_wide_file(run, tmp_path):
+    """Made-up households, of which half would pay 3 for a local supplier and half nothing."""
+    rng, names = np.random.default_rng(0), ["pf", "cl", "loc", "wk", "tod", "seas"]
+    x, household = rng.normal(size=(1200, 6, 4)), np.arange(1200) // 12
+    utility = 3 * (household % 2)[:, None] * x[:, 2] - x[:, 0] + rng.gumbel(size=(1200, 4))
+    wide = pd.DataFrame(x.reshape(1200, -1), columns=[n + j for n in names for j in "1234"])
+    wide.assign(choice=utility.argmax(axis=1) + 1, id=household).to_csv(tmp_path / "wide.csv")
+    assert run("electricity.py", str(tmp_path / "wide.csv"), "--jobs", "1") == {".png", ".csv"}
+    wtp = pd.read_csv(tmp_path / "out" / "electricity_wtp.csv").query(
+        "attribute == 'local supplier'"
+    )
+    assert_allclose(sorted(wtp.wtp), [0, 1.5, 3], atol=0.4)
+    with pytest.raises(SystemExit, match=r"(?s)no file.*mlogit"):
+        run("electricity.py", str(tmp_path / "absent.csv"))
