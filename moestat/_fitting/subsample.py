@@ -1,5 +1,7 @@
 """Working on part of a large sample, and carrying the result over to all of it."""
 
+import copy
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,19 +10,25 @@ from moestat._likelihood.information import information
 from moestat._likelihood.layout import Params
 from moestat._likelihood.sample import Sample
 from moestat._optimize.accelerated import approach
+from moestat._optimize.lanes import SinglePrecision
 from moestat._optimize.objective import Objective, Run
+from moestat._optimize.penalty import Penalty
 from moestat._utils.typing import Array
 
 _UNITS_PER_EXPERT = 200
+_COPIED_ROWS = 200_000
 
 
 class Size(NamedTuple):
     least_rows: int
     rows_per_parameter: int
+    least_share: float = 0.0
 
 
 # Enough to rank maxima nearly as all the rows do, and enough to find their neighbourhoods.
 TO_COMPARE, TO_START = Size(10_000, 100), Size(3000, 75)
+# Enough to show an expert that is too small for those.
+WIDE = Size(50_000, 500, 0.1)
 
 
 class Candidate(NamedTuple):
@@ -37,7 +45,9 @@ class Subsample:
     def __init__(self, whole: Objective, rng: np.random.Generator, size: Size = TO_COMPARE) -> None:
         self.whole = self.part = whole
         sample, layout = whole.sample, whole.layout
-        rows = max(size.least_rows, size.rows_per_parameter * layout.size)
+        rows = max(
+            size.least_rows, size.rows_per_parameter * layout.size, size.least_share * sample.n_rows
+        )
         units = max(
             int(rows * sample.n_units / sample.n_rows), _UNITS_PER_EXPERT * layout.n_experts
         )
@@ -54,16 +64,45 @@ class Subsample:
     def is_whole(self) -> bool:
         return self.part is self.whole
 
+    @property
+    def is_thin(self) -> bool:
+        """Is it so small a part that a `WIDE` subsample would show much more?"""
+        return self.whole.sample.n_rows >= 5 * self.sample.n_rows
+
+    def under(self, penalty: Penalty) -> "Subsample":
+        """The same rows under another penalty."""
+        other, count = copy.copy(self), self.whole.layout.n_experts
+        vars(other).pop("_single", None)
+        other.whole = other.part = Objective(self.whole.sample, count, penalty)
+        if not self.is_whole:
+            fraction = self.sample.row_total / self.whole.sample.row_total
+            other.part = Objective(self.sample, count, penalty.for_subsample(fraction))
+        return other
+
     def guess(self, params: Params) -> Array:
         """The unpenalised information of all rows, as the subsample estimates it."""
         scale = self.whole.sample.row_total / self.sample.row_total
         return scale * information(self.sample, params)
 
-    def carry(self, run: Run, maxiter: int) -> Candidate:
-        """Go on with a run, of any number of experts, on all rows. The guess is its metric."""
+    @cached_property
+    def _single(self) -> Objective:
+        return SinglePrecision(self.whole)
+
+    def _exactly(self, run: Run) -> Run:
+        return Run(run.params, [self.whole.at(run.theta).value], run.converged)
+
+    def carry(self, run: Run, maxiter: int, bar: float = -np.inf) -> Candidate:
+        """Go on with a run on all rows, unless it cannot reach ``bar``. The guess is its metric."""
         if self.is_whole:
             return Candidate(run)
-        whole, guess = self.whole.resized(run.params.n_experts), self.guess(run.params)
-        return Candidate(
-            approach(whole, run.theta, maxiter, guess=whole.with_penalty(guess)), guess
-        )
+        guess = self.guess(run.params)
+        climb = partial(approach, maxiter=maxiter, guess=self.whole.with_penalty(guess), bar=bar)
+        # Very many rows take few steps, which would not repay the memory for a copy.
+        # And a lone expert can have rows far on the wrong side, which rough passes clip.
+        if self.whole.sample.n_rows > _COPIED_ROWS or run.params.n_experts == 1:
+            return Candidate(climb(self.whole, run.theta), guess)
+        return Candidate(self._exactly(climb(self._single, run.theta)), guess)
+
+    def crawl(self, theta: Array, maxiter: int, bar: float = -np.inf) -> Run:
+        """A long run on all rows, in single precision."""
+        return self._exactly(approach(self._single, theta, maxiter, warm=True, bar=bar))

@@ -13,6 +13,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.sparse import csr_array
 
+from moestat._likelihood import walk
 from moestat._likelihood.layout import Layout
 from moestat._likelihood.products import weigh
 from moestat._likelihood.sample import Block, Sample
@@ -22,6 +23,8 @@ from moestat._utils.typing import Array
 _CLIP = np.float32(25)
 # Added to the logit of a class that is not on offer.
 _BARRED = -1e30
+# With fewer rows, whole searches make better use of threads than passes do.
+_THREADED_ROWS = 50_000
 
 
 def _single(values: Array) -> Array:
@@ -107,7 +110,7 @@ def _block_totals(rows: _Rows, layout: Layout, gate: Array, experts: Array) -> I
         totals += odds[:, j]
     weights = (gate @ rows.z).reshape(n_experts, -1, rows.z.shape[1])
     values, claims = _posterior(rows, weights, totals.reshape(n_experts, -1, totals.shape[1]))
-    yield weigh(values, rows.unit_weights).sum(axis=1)
+    yield weigh(values, rows.unit_weights).sum(axis=1, dtype=float)
 
     weights -= claims
     yield weigh(weights, rows.unit_weights).reshape(len(gate), -1) @ rows.z.T
@@ -128,6 +131,7 @@ class RoughSample:
         if sample.offsets is None:
             sample = sample.take(np.argsort(sample.codes, kind="stable"))
         self._blocks = [_Rows(block) for block in sample.blocks(width)]
+        self._is_large = sample.n_rows >= _THREADED_ROWS
 
     def loglikes_and_scores(self, layout: Layout, thetas: Array) -> tuple[Array, Array]:
         """(S, size) to (S,) and (S, size)."""
@@ -140,10 +144,15 @@ class RoughSample:
             _single(each.swapaxes(0, 1)).reshape(count * n_experts, -1) for each in (gate, experts)
         ]
 
-        totals = [np.zeros(count), *(np.zeros(part.shape) for part in parts)]
-        for rows in self._blocks:
-            for total, part in zip(totals, _block_totals(rows, layout, *parts), strict=True):
-                total += part
+        def block_total(rows: _Rows) -> Array:
+            totals = _block_totals(rows, layout, *parts)
+            return np.concatenate([each.ravel() for each in totals], dtype=float)
+
+        if self._is_large:
+            total = walk.threaded_total(block_total, self._blocks)
+        else:
+            total = walk.add(map(block_total, self._blocks))
+        totals = np.split(total, [count, count + parts[0].size])
         by_gate, by_experts = (each.reshape(n_experts, count, -1) for each in totals[1:])
         scores = [each.swapaxes(0, 1).reshape(count, -1) for each in (by_gate[1:], by_experts)]
         return totals[0], -layout.project(np.hstack(scores))

@@ -30,6 +30,8 @@ _MM_METRIC_LIFE = 7
 _BACKTRACKS = 8
 # The longest first trial, in root-mean-square logits, unless the point is farther out.
 _REACH = 8.0
+# A run's hope is this multiple of what it gained in so many recent steps.
+_HOPE, _PACE_STEPS = 5, 4
 # `maximise` goes this far below its tolerance before the check. The extra steps are
 # cheaper than a second information matrix, and leave the estimates exact to many digits.
 # The same digits leave a gain in proportion to the rows, so this is for 100 of them.
@@ -111,6 +113,13 @@ class _Ascent:
         """By the metric. With a fresh information matrix, half the Newton decrement."""
         return np.inf if self.is_stale else ddot(self._direction, self.point.gradient) / 2
 
+    @property
+    def hope(self) -> float:
+        """Where the run would be after keeping up its recent pace for a long while."""
+        if self.steps < _PACE_STEPS:
+            return np.inf
+        return self._history[-1] + _HOPE * (self._history[-1] - self._history[-1 - _PACE_STEPS])
+
     def _aim(self, life: int) -> None:
         self._life = life
         if life:
@@ -155,16 +164,17 @@ def approach(
     *,
     warm: bool = False,
     guess: Array | None = None,
+    bar: float = -np.inf,
 ) -> Run:
     """Climb until the metric twice in a row expects little more: enough to compare starts.
 
     A ``warm`` run uses the information from its first step, and ``guess`` is an
-    information matrix to begin with.
+    information matrix to begin with. A run that will not reach ``bar`` is given up.
     """
     ascent, was_close = _Ascent(objective, theta, warm, guess), False
     while True:
         close = ascent.expected_gain < ROUGH_TOL
-        if ascent.steps >= maxiter or (close and was_close):
+        if ascent.steps >= maxiter or (close and was_close) or ascent.hope < bar:
             return ascent.run(converged=close)
         if ascent.is_stale and ascent.is_cold:
             ascent.renew_from_mm()

@@ -9,7 +9,7 @@ from scipy.linalg import solve_triangular
 
 from moestat._likelihood.rough import RoughSample
 from moestat._optimize.metric import damped
-from moestat._optimize.objective import Objective
+from moestat._optimize.objective import Objective, Point
 from moestat._utils.typing import Array
 
 _MEMORY = 16  # pairs of steps and changes in the gradient
@@ -61,6 +61,18 @@ class RoughObjective:
         away = thetas - exact.penalty_centre
         pulls = away @ exact.penalty_hessian
         return values - _dots(away, pulls) / 2, gradients - pulls
+
+
+class SinglePrecision(Objective):
+    """An objective whose values and gradients are rough, for one long run on many rows."""
+
+    def __init__(self, exact: Objective) -> None:
+        super().__init__(exact.sample, exact.layout.n_experts, exact.penalty)
+        self._rough = RoughObjective(exact, 1)
+
+    def at(self, theta: Array) -> Point:
+        values, gradients = self._rough.at(theta[None])
+        return Point(theta, float(values[0]), gradients[0])
 
 
 class Lanes:
