@@ -17,7 +17,8 @@ from moestat._optimize.objective import Objective
 from moestat._optimize.race import Finish, Start, race, resolution
 
 LANES = 8
-_LONGEST_RUN = 400  # passes
+# The passes allowed to a run: the most that a search's work pays for, within these limits.
+_SHORTEST_RUN, _LONGEST_RUN = 100, 400
 # Runs that end within this many times their resolution are at one maximum.
 _SAME = 10
 # A search ends once this many lines share its best maximum, and more if it has rivals.
@@ -147,6 +148,7 @@ def explore(
     trail = Trail()
     with np.errstate(all="ignore"):  # a run that breaks down loses the race
         starts = _supply(terrain, effort, seeds, trail, rng)
-        for finish in race(terrain.rough, starts, terrain.most_passes):
+        affordable = max(effort.work / (LANES * terrain.pass_work), _SHORTEST_RUN)
+        for finish in race(terrain.rough, starts, int(min(terrain.most_passes, affordable))):
             trail.add(finish)
     return trail
