@@ -7,6 +7,7 @@ import numpy as np
 
 from moestat._fitting.penalty_rules import FIRST_GUESS
 from moestat._fitting.subsample import Subsample
+from moestat._fitting.widen import CHANCE_GAIN
 from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import Tally, loglike
 from moestat._likelihood.predict import predict
@@ -20,8 +21,6 @@ from moestat._optimize.stationary import Escape
 
 _EMPTY_BELOW = 2.0  # expected observations
 _DUPLICATE_BELOW = 0.01  # mean total variation between two experts' probabilities
-# On one-expert data the search gains 0.6 to 1.3 log-likelihood units per extra parameter.
-_CHANCE_GAIN = 1.4
 _CONCAVE_STEPS = 50  # ample for one expert
 # A block takes part in a runaway if it holds this much of the largest block's length.
 _GROWING_SHARE = 0.2
@@ -55,7 +54,7 @@ def _no_better_than_one(
     """Shrinkage gives up likelihood on purpose, so there the evidence has the last word."""
     single = Objective(sample, 1, NO_PENALTY)
     size = single.layout.size
-    allowance = _CHANCE_GAIN * (params.layout.size - size)
+    allowance = CHANCE_GAIN * (params.layout.size - size)
     some = Subsample(single, np.random.default_rng(0))
     rough = approach(some.part, np.zeros(size), _CONCAVE_STEPS, warm=True)
     # A fit to the subsample falls short on all rows by about its size times the thinning.

@@ -1,6 +1,5 @@
 """From settings to an estimate: search, lift the ridge, run the chosen method, tidy up."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -30,6 +29,8 @@ from moestat._utils.typing import Array
 
 # An unpenalised run that has not converged in this many steps is taken to be running away.
 _LIFT_STEPS = 400
+# With so many logits in a pass the weak ridge is slight, and a finite maximum lies close by.
+_MANY_LOGITS, _SHORT_LIFT_STEPS = 500_000, 50
 # A rival must gain more than rounding error to displace the winner.
 _TIE = 1e-6
 # The most that a rough run may still have to gain.
@@ -50,10 +51,11 @@ def _climb(
     objective = Objective(sample, start.n_experts, penalty)
     steps = settings.steps - (earlier.iterations if earlier else 0)
     ran_away = partial(has_run_away, objective, start.theta)
+    is_close = earlier is not None and sample.n_rows * start.layout.n_logits > _MANY_LOGITS
     run = maximise(
         objective,
         start.theta,
-        min(steps, _LIFT_STEPS) if cautious else steps,
+        min(steps, _SHORT_LIFT_STEPS if is_close else _LIFT_STEPS) if cautious else steps,
         settings.tol,
         callback,
         warm=earlier is not None,
@@ -176,13 +178,14 @@ def _after_pilot(
     n_experts: int,
     settings: Settings,
     rng: np.random.Generator,
-    seeds: Sequence[Start],
-) -> tuple[Settings, list[Start]]:
+    near: Params | None,
+) -> tuple[Settings, Params]:
     """Learn rough precisions at a quickly found maximum, for the search to work under."""
     part = Subsample(Objective(sample, n_experts, FIRST_GUESS), rng).part
     steps = settings.by_default_method().steps
+    seeds = [] if near is None else [Start("merged", near.theta)]
     pilot = learn(part, scout(part, rng, seeds, steps), ROUGH_PRECISIONS, steps)
-    return replace(settings, learnt=pilot.penalty), [*seeds, Start("pilot", pilot.run.theta)]
+    return replace(settings, learnt=pilot.penalty), near or pilot.run.params
 
 
 def estimate(
@@ -195,24 +198,23 @@ def estimate(
     near: Params | None = None,
 ) -> Estimate:
     """Fit from the data. The search also starts from ``near``."""
-    seeds = [] if near is None else [Start("merged", near.theta)]
     if n_experts == 1:
         start, guess = one_expert_start(sample, settings.steps if settings.is_default_method else 0)
         return estimate_from(sample, start, settings, callback, "zero", guess)
-    single = settings.n_starts == 1 and not seeds
+    single = settings.n_starts == 1 and near is None
     if single and not settings.is_default_method:
         start = kmeans_start(sample, n_experts, rng)
         return by_share(sample, estimate_from(sample, start, settings, callback, "kmeans"))
 
     with progress.stage("searching"):
         if settings.alpha == "evidence" and settings.learnt is None and not single:
-            settings, seeds = _after_pilot(sample, n_experts, settings, rng, seeds)
+            settings, near = _after_pilot(sample, n_experts, settings, rng, near)
         fast = settings.by_default_method()
         objective = Objective(sample, n_experts, settings.rule(sample).for_search)
         if single:
             found = single_run(objective, fast.steps, rng)
         else:
-            found = search(objective, settings.n_starts, fast.steps, rng, n_jobs, seeds)
+            found = search(objective, settings.n_starts, fast.steps, rng, n_jobs, near)
     if settings.is_default_method:
         return by_share(sample, _finish_best(sample, found, settings, callback))
     guide = _finish_best(sample, found, fast, None)

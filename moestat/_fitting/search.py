@@ -17,8 +17,9 @@ import numpy as np
 
 from moestat._fitting.explore import LANES, Effort, Terrain, Trail, distinct, explore, is_same
 from moestat._fitting.outcome import REPLICATED, StartRecord
-from moestat._fitting.starts import kmeans_start
+from moestat._fitting.starts import kmeans_start, reductions
 from moestat._fitting.subsample import TO_START, Candidate, Subsample
+from moestat._fitting.widen import CHANCE_GAIN, charge, gain_over, widened
 from moestat._likelihood.layout import Params
 from moestat._likelihood.sample import Sample
 from moestat._optimize.accelerated import COLD_STEPS, approach
@@ -121,6 +122,7 @@ def _as_seeds(finishes: Iterable[Finish]) -> list[Start]:
 
 
 def _until_agreed(
+    some: Subsample,
     terrain: Terrain,
     budget: float,
     seeds: Sequence[Start],
@@ -135,6 +137,9 @@ def _until_agreed(
             left, usual = budget - sum(works), sum(works) / len(works)
             lacking = REPLICATED - sum(_reached(done, best) for best in _leaders(done)[:1])
             if lacking <= 0:
+                return done
+            # A maximum of a subsample's noise is not worth replicating: all rows have another.
+            if _without_spare(some, _candidates(some.part, done)[0].run) is not None:
                 return done
             if lacking > min(round(left / usual), _MOST_SEARCHES - len(done)):
                 break
@@ -162,34 +167,70 @@ def _records(objective: Objective, searches: Sequence[_Searched]) -> list[StartR
 
 
 def _on_all_rows(some: Subsample, candidates: list[Candidate], maxiter: int) -> list[Candidate]:
-    """Of the finalists that are slow on all rows, only the best goes on.
+    """Of the finalists that are slow on all rows, only the best goes on, while it may win.
 
     A maximum that the data pin down carries over in a few steps. Spare experts take
     hundreds, to fit new noise, and their subsample's information is then no guide.
     """
     if some.is_whole:
         return candidates
-    steps = min(maxiter, COLD_STEPS)
-    tried = [some.carry(each.run, steps)._replace(reached=each.reached) for each in candidates]
-    tried.sort(key=lambda each: -each.run.value)
-    finalists = [each for each in tried if each.run.converged]
-    slow = next((each for each in tried if not each.run.converged), None)
-    if slow is not None:
-        run = resume(some.whole, slow.run, min(maxiter, LONG_RUN) - slow.run.iterations)
-        finalists.append(Candidate(run, None, slow.reached))
+    tried: list[Candidate] = []
+    with progress.stage("on all rows"):
+        for run, _, reached in candidates:
+            bar = max((each.run.value for each in tried), default=-np.inf) - _OUT_OF_REACH
+            tried.append(some.carry(run, min(maxiter, COLD_STEPS), bar)._replace(reached=reached))
+        tried.sort(key=lambda each: -each.run.value)
+        finalists = [each for each in tried if each.run.converged]
+        slow = next((each for each in tried if not each.run.converged), None)
+        if slow is not None:
+            bar = finalists[0].run.value if finalists else -np.inf
+            steps = min(maxiter, LONG_RUN) - slow.run.iterations
+            run = max(slow.run, some.crawl(slow.run.theta, steps, bar), key=lambda run: run.value)
+            finalists.append(Candidate(run, None, slow.reached))
     return sorted(finalists, key=lambda each: -each.run.value)
 
 
-def _found(some: Subsample, searches: list[_Searched], shakes: int, maxiter: int) -> Found:
+def _with_near(
+    some: Subsample, candidates: list[Candidate], near: Params | None
+) -> list[Candidate]:
+    """A point that was found on all rows goes there too, in place of the same on a subsample."""
+    if near is None or some.is_whole:
+        return candidates
+    value = approach(some.part, near.theta, SHORT_RUN, warm=True).value
+    others = [each for each in candidates if not is_same(each.run.value, value)]
+    twins = [each for each in candidates if is_same(each.run.value, value)]
+    reached = twins[0].reached if twins else 1
+    return [Candidate(Run(near, [value], False), None, reached), *others]
+
+
+def _candidates(objective: Objective, searches: list[_Searched]) -> list[Candidate]:
     leaders = _leaders(searches)
     if not leaders:
         raise FloatingPointError("every start failed: no run stayed finite")
-    candidates = [
-        Candidate(as_run(some.part, each), None, _reached(searches, each)) for each in leaders
-    ]
+    return [Candidate(as_run(objective, each), None, _reached(searches, each)) for each in leaders]
+
+
+def _without_spare(some: Subsample, best: Run) -> Params | None:
+    """``best`` less an expert that a thin subsample cannot tell from noise, if it has one."""
+    if not (some.is_thin and some.whole.layout.exchangeable):
+        return None
+    fewer = reductions(some.sample, best.params)[0]
+    return fewer if gain_over(some.part, best, fewer) < charge(some.part) else None
+
+
+def _through_wide(
+    objective: Objective,
+    fewer: Params,
+    starts: list[Params],
+    maxiter: int,
+    rng: np.random.Generator,
+) -> list[Candidate]:
+    """The way to all rows for maxima with an expert that is either small or spare."""
+    wide, run = widened(objective, fewer, starts, rng, maxiter)
+    if wide.is_whole or gain_over(wide.part, run, fewer) > CHANCE_GAIN:
+        return _on_all_rows(wide, [Candidate(run)], maxiter)
     with progress.stage("on all rows"):
-        finalists = _on_all_rows(some, candidates, maxiter)
-    return Found(finalists, _records(some.part, searches), shakes + sum(s.shakes for s in searches))
+        return [Candidate(wide.crawl(run.theta, min(maxiter, LONG_RUN)))]
 
 
 def scout(
@@ -223,22 +264,36 @@ def search(
     maxiter: int,
     rng: np.random.Generator,
     n_jobs: int | None = 1,
-    seeds: Sequence[Start] = (),
+    near: Params | None = None,
 ) -> Found:
-    """Make ``count`` independent searches, or with None as many as the problem needs."""
-    some = Subsample(objective, rng)
+    """Make ``count`` independent searches, or with None as many as the problem needs.
+
+    The first also starts from ``near``.
+    """
+    seeds = [] if near is None else [Start("merged", near.theta)]
+    some, shakes = Subsample(objective, rng), 0
     if count is not None:
         searches = list(_searches(Terrain(some.part, maxiter), count, seeds, rng, n_jobs))
-        return _found(some, searches, 0, maxiter)
+    else:
+        fewer = Subsample(objective, rng, TO_START)
+        terrain = Terrain(fewer.part, maxiter)
+        trail = explore(terrain, _SURVEY, rng, seeds)
+        if trail.is_clear:
+            some, searches = (
+                fewer,
+                [_Searched(distinct([each]), each.passes) for each in trail.lines],
+            )
+        else:
+            budget = _BUDGET - trail.passes * terrain.pass_work
+            terrain = terrain if fewer.is_whole else Terrain(some.part, maxiter)
+            seeds += _as_seeds(trail.leaders[:_FINALISTS])
+            searches = _until_agreed(some, terrain, budget, seeds, rng, n_jobs)
+        shakes = trail.shakes
 
-    fewer = Subsample(objective, rng, TO_START)
-    terrain = Terrain(fewer.part, maxiter)
-    trail = explore(terrain, _SURVEY, rng, seeds)
-    if trail.is_clear:
-        lines = [_Searched(distinct([line]), line.passes) for line in trail.lines]
-        return _found(fewer, lines, trail.shakes, maxiter)
-    budget = _BUDGET - trail.passes * terrain.pass_work
-    if not fewer.is_whole:
-        terrain = Terrain(some.part, maxiter)
-    seeds = [*seeds, *_as_seeds(trail.leaders[:_FINALISTS])]
-    return _found(some, _until_agreed(terrain, budget, seeds, rng, n_jobs), trail.shakes, maxiter)
+    candidates, records = _candidates(some.part, searches), _records(some.part, searches)
+    if (smaller := _without_spare(some, candidates[0].run)) is None:
+        finalists = _on_all_rows(some, _with_near(some, candidates, near), maxiter)
+    else:
+        starts = [candidates[0].run.params] + ([] if near is None else [near])
+        finalists = _through_wide(objective, smaller, starts, maxiter, rng)
+    return Found(finalists, records, shakes + sum(each.shakes for each in searches))

@@ -11,7 +11,7 @@ import numpy as np
 
 from moestat._likelihood.experts import random_rows
 from moestat._likelihood.layout import Params
-from moestat._likelihood.passes import loglike, tally
+from moestat._likelihood.passes import loglike, tally, unit_posteriors
 from moestat._likelihood.products import weigh
 from moestat._likelihood.sample import Block, Sample
 from moestat._measure.atoms import merge
@@ -25,6 +25,7 @@ _FRESH = ("regions", "random", "scaled", "sharp", "regions", "classes", "wild", 
 _SHAKES = ("soften", "forget", "replace", "move", "blend")
 _LIVELY = ("classes", "scaled", "wild", "random")
 _MOST_DEVOTED = 8
+_TO_SURPRISE = 1000  # units, of which the least likely draws a newcomer
 _POOLED_STEPS = 6  # of Newton's method: a start needs the signs and sizes alone
 
 
@@ -137,16 +138,35 @@ class Starts:
             gate, experts = gate + size * noise[0], experts + size * noise[1]
         return Start(kind, self._layout.pack(gate, experts).theta)
 
+    def newcomer(self, fewer: Params, turn: int, rng: np.random.Generator) -> Start:
+        """``fewer`` with one more expert, a small one, for the units that it explains worst.
 
-def split(sample: Sample, params: Params, k: int, rng: np.random.Generator) -> Params:
-    """One more expert: ``k`` divided into two halves, nudged apart."""
+        The newcomer takes a little from the expert that has such a unit: everywhere, or
+        around that unit.
+        """
+        sample, (gate, experts) = self._sample, fewer.unpack()
+        some = sample.take(np.sort(rng.integers(sample.n_units, size=_TO_SURPRISE)))
+        values = unit_posteriors(some, fewer)[0]
+        z = some.z[:, values.argmin()]
+        host, toward = int((gate @ z).argmax()), np.concatenate([[0], z[1:]])
+        row = gate[host] + (turn % 2) * toward
+        row[0] -= 3 + (turn % 2) * toward @ toward / 2
+        new = self._drawn(_LIVELY[turn // 2 % len(_LIVELY)], rng)[1][0]
+        return Start(
+            "small", self._layout.pack(np.vstack([gate, row]), np.vstack([experts, new])).theta
+        )
+
+
+def split(sample: Sample, params: Params, k: int, rng: np.random.Generator | None) -> Params:
+    """One more expert: ``k`` divided into two halves, which ``rng`` nudges apart."""
     gate, experts = params.unpack()
     gate[k, 0] -= np.log(2)
     gate, experts = np.vstack([gate, gate[k]]), np.vstack([experts, experts[k]])
-    nudges = random_rows(sample.z, (), rng), sample.expert.noise(sample.x, 1, rng)[0]
-    for array, nudge in zip((gate, experts), nudges, strict=True):
-        array[k] += 0.5 * nudge
-        array[-1] -= 0.5 * nudge
+    if rng is not None:
+        nudges = random_rows(sample.z, (), rng), sample.expert.noise(sample.x, 1, rng)[0]
+        for array, nudge in zip((gate, experts), nudges, strict=True):
+            array[k] += 0.5 * nudge
+            array[-1] -= 0.5 * nudge
     return params.layout.pack(gate, experts)
 
 

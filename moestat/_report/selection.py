@@ -89,8 +89,8 @@ def _sources(choice: Choice) -> list[str]:
         )
     if choice.unconverged:
         notes[0] += (
-            f" With {choice.unconverged[0]} experts or more the fit was stopped early, once it "
-            "could not gain what BIC charges for them."
+            f" At {', '.join(map(str, choice.unconverged))} experts the fit was stopped early, "
+            "once it could not gain what BIC charges for one more."
         )
     top = int(choice.table.index.max())
     notes.append(

@@ -51,13 +51,15 @@ class _Levels:
         sample, rng = task.sample, task.rng
         self._task, self._n_jobs = task, n_jobs
         ridge = _for_criterion(task, "bic").settings.rule(sample).for_search
-        self.plain = Path(sample, ridge, rng)
-        self.shrunk = Path(sample, FIRST_GUESS, rng) if with_evidence else None
-        self.guide = self.plain  # the one whose levels the task finishes
-        if task.settings.alpha == "evidence" and self.shrunk is not None:
-            self.guide = self.shrunk
-        paths = [self.plain] if self.shrunk is None else [self.plain, self.shrunk]
-        self._others = [path for path in paths if path is not self.guide]
+        # The guide is the path whose levels the task finishes.
+        self.shrunk: Path | None = None
+        if task.settings.alpha == "evidence":
+            self.guide = self.shrunk = Path(sample, FIRST_GUESS, rng)
+            self.plain = Path(sample, ridge, rng, self.guide)
+        else:
+            self.guide = self.plain = Path(sample, ridge, rng)
+            self.shrunk = Path(sample, FIRST_GUESS, rng, self.guide) if with_evidence else None
+        self._paths = list(dict.fromkeys(filter(None, [self.guide, self.plain, self.shrunk])))
         self.finished: dict[int, FitRecord] = {}
 
     @property
@@ -65,13 +67,12 @@ class _Levels:
         return self.guide.top
 
     def search(self, k: int, hint: Params | None = None) -> None:
-        self.guide.search(k, hint)
-        for path in self._others:
-            path.search(k, self.guide.found(k))
+        for path in self._paths:
+            path.search(k, hint)
 
     def repair(self, levels: Iterable[int]) -> None:
         for k in levels:
-            for path in (self.guide, *self._others):
+            for path in self._paths:
                 path.repair(k)
 
     def take(self, record: FitRecord) -> None:
@@ -95,9 +96,16 @@ class _Levels:
     def choice(self, like: Fit, criterion: str, merged: pd.DataFrame, path: str) -> Choice:
         table = self.table(merged)
         records, k = dict(self.finished), best_level(table, criterion)
+        spare = tuple(j for j in range(1, self.top + 1) if self.guide.level(j).spare)
         starts = {j: self.guide.level(j).params for j in table.index if j not in records}
         return Choice(
-            like.with_record(records.pop(k)), criterion, table, path, records=records, starts=starts
+            like.with_record(records.pop(k)),
+            criterion,
+            table,
+            path,
+            records=records,
+            starts=starts,
+            unconverged=spare,
         )
 
 
@@ -137,6 +145,8 @@ def choose_from_data(
     def is_short() -> bool:
         if levels.top >= cap or levels.top < 2 or max_experts is not None:
             return levels.top < cap
+        if levels.guide.level(levels.top).spare:
+            return False
         return levels.top < best_level(levels.table(), grower) + _PATIENCE
 
     merging = None

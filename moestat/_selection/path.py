@@ -1,7 +1,8 @@
 """A path: the best maximum known at each number of experts, under one kind of penalty.
 
 Each *level* is found by a short search, seeded with splits of the level below and reductions of
-the level above. So a good maximum at one level repairs its neighbours.
+the level above. So a good maximum at one level repairs its neighbours. On large data the
+searches use a subsample, and a level goes on to all rows only while it may be chosen.
 """
 
 from typing import NamedTuple
@@ -13,10 +14,13 @@ from moestat._fitting.record import FitRecord
 from moestat._fitting.search import LONG_RUN, SCOUTING, SHORT_RUN, scout
 from moestat._fitting.starts import reductions, split
 from moestat._fitting.subsample import Subsample
+from moestat._fitting.widen import CHANCE_GAIN, charge, gain_over, widened
+from moestat._likelihood.information import information
 from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import Tally, tally
 from moestat._likelihood.sample import Sample
-from moestat._optimize.evidence import ROUGH_PRECISIONS, learn
+from moestat._optimize.accelerated import approach
+from moestat._optimize.evidence import ROUGH_PRECISIONS, evidence, learn
 from moestat._optimize.objective import Objective, Run
 from moestat._optimize.penalty import Penalty, Shrinkage
 from moestat._optimize.race import Start
@@ -32,17 +36,52 @@ _SAME = 0.05
 class Level(NamedTuple):
     params: Params
     penalty: Penalty
-    score: float  # the log evidence if the penalty is learnt, and otherwise the objective
+    value: float  # the objective
+    log_evidence: float | None = None  # if the penalty is learnt
+    spare: bool = False  # stopped early on large data, as it could not pay for its last expert
+
+    @property
+    def score(self) -> float:
+        return self.value if self.log_evidence is None else self.log_evidence
+
+    @property
+    def run(self) -> Run:
+        return Run(self.params, [self.value], converged=False)
+
+
+def _learnt(objective: Objective, run: Run) -> Level:
+    if not isinstance(objective.penalty, Shrinkage):
+        return Level(run.params, objective.penalty, run.value)
+    penalty, run, _, found = learn(objective, run, ROUGH_PRECISIONS, LONG_RUN)
+    return Level(run.params, penalty, run.value, found.log)
+
+
+def _at_fixed_penalty(objective: Objective, run: Run, spare: bool) -> Level:
+    log = None
+    if isinstance(objective.penalty, Shrinkage):
+        log = evidence(objective, run.value, information(objective.sample, run.params)).log
+    return Level(run.params, objective.penalty, run.value, log, spare)
 
 
 class Path:
-    """``penalty`` is a ridge, or the first guess at precisions that each level learns."""
+    """``penalty`` is a ridge, or the first guess at precisions that each level learns.
 
-    def __init__(self, sample: Sample, penalty: Penalty, rng: np.random.Generator) -> None:
-        self._sample, self._penalty, self._rng = sample, penalty, rng
+    A path with a ``leader`` also starts from the leader's levels and, on large data, from
+    those alone.
+    """
+
+    def __init__(
+        self,
+        sample: Sample,
+        penalty: Penalty,
+        rng: np.random.Generator,
+        leader: "Path | None" = None,
+    ) -> None:
+        self._sample, self._penalty, self._rng, self._leader = sample, penalty, rng, leader
         self._parts: dict[int, Subsample] = {}
         self._found: dict[int, Level] = {}  # on the subsample, if there is one
         self._levels: dict[int, Level] = {}  # on all rows
+        self._leads: dict[int, Level] = {}  # the leader's, from which those were made
         self._tallies: dict[int, Tally] = {}
         self._final: set[int] = set()
 
@@ -55,43 +94,48 @@ class Path:
             self._parts[k] = Subsample(Objective(self._sample, k, self._penalty), self._rng)
         return self._parts[k]
 
-    def _seeds(self, k: int) -> list[Start]:
+    def _seeds(self, k: int, hint: Params | None) -> list[Start]:
         sample, found = self._some(k).sample, self._found
-        options = [("given", found[k].params)] if k in found else []
+        options = [found[k].params] if k in found else []
+        options += [] if hint is None else [hint]
         if k + 1 in found:
-            fewer = reductions(sample, found[k + 1].params)[:_REDUCTIONS]
-            options += [("merged", each) for each in fewer]
+            options += reductions(sample, found[k + 1].params)[:_REDUCTIONS]
         if k - 1 in found:
-            below = found[k - 1].params
-            options += [("split", split(sample, below, j, self._rng)) for j in range(k - 1)]
-        return [Start(kind, params.theta) for kind, params in options]
-
-    def _scored(self, objective: Objective, run: Run) -> Level:
-        if not isinstance(objective.penalty, Shrinkage):
-            return Level(run.params, objective.penalty, run.value)
-        learnt = learn(objective, run, ROUGH_PRECISIONS, LONG_RUN)
-        return Level(learnt.run.params, learnt.penalty, learnt.evidence.log)
+            options += [split(sample, found[k - 1].params, j, self._rng) for j in range(k - 1)]
+        return [Start("given", params.theta) for params in options]
 
     def _objective(self, k: int) -> Objective:
         """Precisions carry over from the nearest mixture."""
-        part = self._some(k).part
+        some = self._some(k)
         nearest = [j for j in (k, k + 1, k - 1) if j in self._found and j > 1]
-        if isinstance(part.penalty, Shrinkage) and nearest:
-            return Objective(part.sample, k, self._found[nearest[0]].penalty)
-        return part
+        if isinstance(self._penalty, Shrinkage) and nearest:
+            return some.under(self._found[nearest[0]].penalty).part
+        return some.part
+
+    def _follows(self, k: int) -> bool:
+        return self._leader is not None and self._some(k).is_thin
 
     def search(self, k: int, hint: Params | None = None, effort: Effort = SCOUTING) -> None:
         """Find level ``k``, or a better maximum there. The ``hint`` is one more start."""
-        if k in self._final or (k == 1 and k in self._found):
+        if k in self._final or (k == 1 and k in self._found) or self._follows(k):
             return
-        with progress.stage(f"{k} experts" if k > 1 else "1 expert"):
-            seeds = self._seeds(k) + ([] if hint is None else [Start("given", hint.theta)])
+        if self._leader is not None:
+            hint = self._leader.found(k)
+        with progress.stage(f"K = {k}"):
             objective = self._objective(k)
-            level = self._scored(objective, scout(objective, self._rng, seeds, effort=effort))
-        if k not in self._found or level.score > self._found[k].score + _SAME:
+            level = _learnt(
+                objective, scout(objective, self._rng, self._seeds(k, hint), effort=effort)
+            )
+        # What a spare level gains on a subsample is noise, and no reason to try all rows again.
+        is_spare = k in self._levels and self._levels[k].spare
+        least = charge(objective) * objective.layout.expert.size if is_spare else _SAME
+        if k not in self._found or level.score > self._found[k].score + least:
             self._found[k] = level
-            self._levels.pop(k, None)
-            self._tallies.pop(k, None)
+            self._forget(k)
+
+    def _forget(self, k: int) -> None:
+        self._levels.pop(k, None)
+        self._tallies.pop(k, None)
 
     def repair(self, k: int) -> None:
         if k in self._found:
@@ -99,29 +143,68 @@ class Path:
 
     def finish(self, record: FitRecord) -> None:
         """Take a finished fit as its level, for good."""
-        k, evidence = record.params.n_experts, record.evidence
-        level = Level(
-            record.params, record.penalty, evidence.log if evidence else record.history[-1]
+        k, log = record.params.n_experts, record.evidence and record.evidence.log
+        self._found[k] = self._levels[k] = Level(
+            record.params, record.penalty, record.history[-1], log
         )
-        self._found[k] = self._levels[k] = level
         self._tallies[k] = record.tally
         self._final.add(k)
 
     def found(self, k: int) -> Params:
         return self._found[k].params
 
+    def _with_twin(self, some: Subsample, below: Level) -> Level:
+        """The level below, with an expert listed twice: the least that this level can reach."""
+        params = split(self._sample, below.params, below.params.n_experts - 1, None)
+        run = Run(params, [some.whole.at(params.theta).value], converged=False)
+        return _at_fixed_penalty(some.whole, run, spare=True)
+
+    def _carried(self, k: int) -> Level:
+        found, some = self._found[k], self._some(k)
+        if isinstance(found.penalty, Shrinkage):
+            some = some.under(found.penalty)
+        if k == 1 or not some.is_thin:
+            return _at_fixed_penalty(some.whole, some.carry(found.run, 3 * SHORT_RUN).run, False)
+        below, run = self.level(k - 1), found.run
+        if gain_over(some.part, run, below.params) < charge(some.part):
+            if below.spare:
+                return self._with_twin(some, below)
+            above = reductions(some.sample, self.found(k + 1))[:1] if k + 1 in self._final else []
+            some, run = widened(some.whole, below.params, [run.params, *above], self._rng)
+            if gain_over(some.part, run, below.params) < CHANCE_GAIN:
+                return self._with_twin(some, below)
+        added = run.params.layout.size - below.params.layout.size
+        bar = below.value + charge(some.whole) * added
+        run = some.carry(run, SHORT_RUN, bar).run if not some.is_whole else run
+        if run.value < below.value:
+            return self._with_twin(some, below)
+        return _at_fixed_penalty(some.whole, run, not run.converged and run.value < bar)
+
+    def _followed(self, k: int, lead: Level) -> Level:
+        if lead.spare:
+            below = self.level(k - 1)
+            return self._with_twin(self._some(k).under(below.penalty), below)
+        some = self._some(k)
+        if isinstance(self._penalty, Shrinkage):
+            run = approach(some.part, lead.params.theta, SHORT_RUN, warm=True)
+            some = some.under(_learnt(some.part, run).penalty)
+        return _at_fixed_penalty(some.whole, some.carry(lead.run, SHORT_RUN).run, False)
+
     def level(self, k: int) -> Level:
         """On all rows."""
+        lead = self._leader.level(k) if self._leader and self._follows(k) else None
+        if lead is not self._leads.get(k):
+            self._forget(k)
         if k not in self._levels:
-            found, some = self._found[k], self._some(k)
-            if not some.is_whole:
-                with progress.stage(f"{k} experts on all rows"):
-                    run = some.carry(Run(found.params, [found.score], False), SHORT_RUN).run
-                    found = self._scored(some.whole, run)
-            self._levels[k] = found
+            with progress.stage(f"K = {k} on all rows"):
+                if lead is not None:
+                    self._levels[k], self._leads[k] = self._followed(k, lead), lead
+                else:
+                    self._levels[k] = self._found[k] if self._some(k).is_whole else self._carried(k)
         return self._levels[k]
 
     def tally(self, k: int) -> Tally:
+        level = self.level(k)
         if k not in self._tallies:
-            self._tallies[k] = tally(self._sample, self.level(k).params)
+            self._tallies[k] = tally(self._sample, level.params)
         return self._tallies[k]

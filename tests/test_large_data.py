@@ -1,0 +1,68 @@
+"""Searches and selections that work on subsamples, against plain runs on all rows."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from moestat import MixingMeasure, SGMLMoE, simulate
+from moestat._fitting import subsample, widen
+from moestat._fitting.subsample import Size
+from tests.support import SCENARIOS, formula_of, quiet
+
+PAPER = SCENARIOS["paper"]
+
+
+def with_small_expert(truth, row, expert):
+    return MixingMeasure(np.vstack([truth.gate, row]), np.concatenate([truth.experts, [expert]]))
+
+
+def model_of(truth, nobs, n_experts=None):
+    data = simulate(truth, nobs, rng=1)
+    return SGMLMoE.from_formula(formula_of(truth), data, n_experts or truth.n_experts)
+
+
+@pytest.fixture
+def thin(monkeypatch):
+    """Subsamples shrink tenfold, so that 12,000 rows count as many."""
+    monkeypatch.setattr(subsample.Subsample.__init__, "__defaults__", (Size(1000, 10),))
+    monkeypatch.setattr(widen, "WIDE", Size(5000, 50))
+
+
+@pytest.mark.usefixtures("thin")
+@pytest.mark.parametrize("criterion", ["evidence", "bic"])
+def test_a_spare_level_is_stopped_early_and_the_others_are_exact(criterion):
+    selection = model_of(PAPER, 12_000).select_experts(criterion)
+    table, direct = selection.table, [model_of(PAPER, 12_000, k) for k in (1, 2)]
+    assert (selection.n_experts, len(table)) == (2, 3)
+    ridged = [model.fit(alpha=0.1).llf for model in direct]
+    finished = selection.results.llf if criterion == "bic" else ridged[1]
+    assert_allclose(table["llf"][:2], [ridged[0], finished], atol=0.1)
+    expected = [model.fit(alpha="evidence").log_evidence for model in direct]
+    assert_allclose(table["log_evidence"][:2], expected, atol=0.3)
+    assert table.loc[3, "llf"] >= ridged[1] - 0.1
+    assert "At 3 experts the fit was stopped early" in " ".join(selection.summary().notes)
+    with quiet():
+        spare = selection.results_at(3)
+    assert spare.converged and spare.llf > ridged[1] - 0.1
+
+
+@pytest.mark.usefixtures("thin")
+def test_an_over_fit_converges_on_all_rows_and_selects_the_truth():
+    with quiet():
+        res = model_of(PAPER, 12_000, 4).fit()
+    assert res.converged and res.mle_retvals["remaining_gain"] < 1e-8
+    assert_allclose(res.select_experts().results.llf, model_of(PAPER, 12_000).fit().llf)
+
+
+@pytest.mark.long
+def test_an_expert_with_one_row_in_200_is_found_among_a_million():
+    """It copies the first expert's gate and reverses its choices, so no region gives it away."""
+    three = SCENARIOS["three"]
+    row = three.gate[0] - 4.2 * np.eye(three.gate.shape[1])[0]
+    truth = with_small_expert(three, row, -three.experts[0])
+    model = model_of(truth, 10**6)
+    expected, selection = model.fit(truth), model.select_experts()
+    assert expected.shares.min() == pytest.approx(0.005, abs=0.002)
+    assert selection.n_experts == 4
+    gain = expected.llf - selection.table.loc[3, "llf"]
+    assert selection.results.llf > expected.llf - 0.02 * gain
