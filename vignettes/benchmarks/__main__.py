@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from vignettes import common
-from vignettes.benchmarks import choices, peers, scaling, solvers
+from vignettes.benchmarks import choices, earlier, large, peers, scaling, solvers, steps
 
 BENCHMARKS = {
     benchmark.__name__: benchmark
@@ -23,7 +23,10 @@ BENCHMARKS = {
         peers.one_expert,
         solvers.optimisers,
         solvers.selection,
-        solvers.paper_size,
+        steps.search_steps,
+        earlier.baseline,
+        large.unknown_k,
+        large.selection_growth,
         scaling.million_rows,
         scaling.growth,
         scaling.prediction,

@@ -52,7 +52,7 @@ def flexmix(quick: bool) -> Iterator[Row]:
         theirs, llf = run
         ours, res = timed(lambda data=data, k=truth.n_experts: model_of(data, k).fit(), 3)
         detail = f"{theirs:.2f} s, llf {llf:.2f}; ours {ours:.3f} s, llf {res.llf:.2f}"
-        yield Row(f"flexmix time / ours, {name}", theirs / ours, ">= 30", detail)
+        yield Row(f"flexmix time / ours, {name}", theirs / ours, ">= 100", detail)
 
 
 def _with_errors(model: Any, y: np.ndarray, exog: np.ndarray) -> tuple[float, np.ndarray]:

@@ -55,7 +55,6 @@ def _analysis(data: pd.DataFrame) -> tuple[dict[str, float], float]:
         "summary": lambda: str(res.summary()),
         "predict": lambda: res.predict(data),
         "marginal effects": res.get_margeff,
-        "selection": res.select_experts,
     }
     return {"fit": seconds} | {name: timed(stage)[0] for name, stage in stages.items()}, res.llf
 

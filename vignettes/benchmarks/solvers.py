@@ -7,7 +7,7 @@ import numpy as np
 
 from moestat import simulate
 from vignettes import first_order
-from vignettes.benchmarks.timing import Row, random_truth, timed
+from vignettes.benchmarks.timing import Row, timed
 from vignettes.common import SCENARIOS, model_of
 
 METHODS = {
@@ -52,28 +52,19 @@ def optimisers(quick: bool) -> Iterator[Row]:
 
 
 def selection(quick: bool) -> Iterator[Row]:
-    top, nobs, repeats = (3, 500, 1) if quick else (8, 5000, 2)
+    top, nobs = (2, 200) if quick else (7, 2000)
     outcomes = []  # by data set and route: seconds, whether K was right, llf
     for truth in SCENARIOS.values():
-        for seed in range(repeats):
-            model = model_of(simulate(truth, nobs, rng=seed), top)
-            routes = [
-                lambda m=model: m.fit().select_experts(),
-                partial(model.sweep, range(1, top + 1)),
-            ]
-            outcomes.append(
-                [(s, c.n_experts == truth.n_experts, c.results.llf) for s, c in map(timed, routes)]
-            )
+        model = model_of(simulate(truth, nobs, rng=0), top)
+        routes = partial(model.select_experts, "bic"), partial(model.sweep, range(1, top + 1))
+        outcomes.append(
+            [(s, c.n_experts == truth.n_experts, c.results.llf) for s, c in map(timed, routes)]
+        )
+        if quick:
+            break
     once, swept = np.sum(outcomes, axis=0)
     detail = "; ".join(
         f"{name} {seconds:.1f} s, {right:.0f} of {len(outcomes)} right, summed llf {llf:.1f}"
-        for name, (seconds, right, llf) in [("sweep", swept), ("over-fit and select", once)]
+        for name, (seconds, right, llf) in [("sweep", swept), ("select_experts", once)]
     )
-    yield Row(f"sweep time / over-fit and select, K to {top}", swept[0] / once[0], ">= 2", detail)
-
-
-def paper_size(quick: bool) -> Iterator[Row]:
-    data = simulate(random_truth(3, 2, 20), 500 if quick else 5000, rng=1)
-    seconds, chosen = timed(lambda: model_of(data, 2 if quick else 8).fit().select_experts(), 2)
-    detail = f"chose {chosen.n_experts} (truth 3), llf {chosen.results.llf:.2f}"
-    yield Row("fit and select at the paper's real-data size, s", seconds, "<= 5", detail)
+    yield Row(f"sweep time / select_experts(), K to {top}", swept[0] / once[0], ">= 2", detail)

@@ -1,0 +1,83 @@
+"""Against an earlier commit: the same jobs, each side in a process of its own.
+
+Set MOESTAT_BASELINE to a commit of this repository, and MOESTAT_DATA to the folder of real data.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from io import BytesIO
+from pathlib import Path
+
+from moestat import simulate
+from vignettes.benchmarks.timing import Row, timed
+from vignettes.common import SCENARIOS, model_of, overfitting_on_purpose
+from vignettes.real_cases import BEST_KNOWN, CASES
+
+ROOT = Path(__file__).parents[2]
+DATA = Path(os.environ.get("MOESTAT_DATA", "data")).resolve()
+
+
+def _fit_and_select(name: str) -> str:
+    res = CASES[name].model(CASES[name].frame(DATA), 4).fit()
+    chosen = res.select_experts().results
+    objective = res.mle_retvals["history"][-1]
+    return f"objective {objective:.1f}, chose {chosen.n_experts} with BIC {chosen.bic:.1f}"
+
+
+def _real_cases() -> str:
+    hits = []
+    for (name, n_experts), best in BEST_KNOWN.items():
+        model = CASES[name].model(CASES[name].frame(DATA), n_experts)
+        fits = (model.fit(alpha=0.1, rng=seed) for seed in range(2))
+        hits += [res.mle_retvals["history"][-1] > best - 0.5 for res in fits]
+    return f"{sum(hits)} hits of {len(hits)}"
+
+
+def _scenarios() -> str:
+    total = sum(
+        model_of(simulate(truth, 5000, rng=seed), truth.n_experts).fit().llf
+        for truth in SCENARIOS.values()
+        for seed in range(5)
+    )
+    return f"summed llf {total:.1f}"
+
+
+# Each job, and how many times faster than commit ca63abc it should be.
+JOBS = {
+    "shuttle, fit at 4 and select": (partial(_fit_and_select, "shuttle"), 3),
+    "satellite, fit at 4 and select": (partial(_fit_and_select, "satellite"), 1),
+    "ten real cases, two seeds": (_real_cases, 1 / 8),
+    "six truths at the true K, five samples of 5,000": (_scenarios, 1),
+}
+
+
+def _in_process(package: Path, job: str) -> tuple[float, str]:
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, [package, ROOT]))}
+    command = [sys.executable, "-m", __name__, job]
+    return json.loads(subprocess.check_output(command, cwd=package, env=environment))
+
+
+def baseline(quick: bool) -> Iterator[Row]:
+    commit = os.environ.get("MOESTAT_BASELINE")
+    if quick or not commit or not DATA.exists():
+        print("Skipping the baseline: it needs MOESTAT_BASELINE, MOESTAT_DATA and a full run.")
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", commit, "moestat"], cwd=ROOT)
+        with tarfile.open(fileobj=BytesIO(archive)) as files:
+            files.extractall(folder)
+        for job, (_, target) in JOBS.items():
+            (theirs, old), (ours, new) = (_in_process(each, job) for each in (Path(folder), ROOT))
+            detail = f"{theirs:.1f} s, {old}; ours {ours:.1f} s, {new}"
+            yield Row(f"{commit}'s time / ours, {job}", theirs / ours, f">= {target}", detail)
+
+
+if __name__ == "__main__":
+    with overfitting_on_purpose():
+        print(json.dumps(timed(JOBS[sys.argv[1]][0])))
