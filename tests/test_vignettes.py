@@ -5,13 +5,14 @@ import runpy
 import shutil
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.support import ROOT
+from tests.support import ROOT, real_data
 
 FOLDER = ROOT / "vignettes"
 
@@ -104,3 +105,50 @@ def test_electricity_reads_mlogits_wide_file(run, tmp_path):
     assert_allclose(sorted(wtp.wtp), [0, 1.5, 3], atol=0.4)
     with pytest.raises(SystemExit, match=r"(?s)no file.*mlogit"):
         run("electricity.py", str(tmp_path / "absent.csv"))
+
+
+@pytest.mark.slow
+def test_real_data(run, tmp_path, capsys):
+    folder = real_data("classes/glass.csv").parents[1]
+    assert run("real_data.py", "--data", str(folder), "--jobs", "1") == {".png", ".csv"}
+    assert "{'hits': 1, 'replicated': 1, 'both': 1}" in capsys.readouterr().out
+    losses = pd.read_csv(tmp_path / "out" / "real_held_out.csv", index_col=0).loc["glass"]
+    assert losses["moestat"] < losses["logistic"] < np.log(6)
+
+
+@pytest.mark.slow
+def test_real_data_matches_probabilities_to_their_classes(run, tmp_path):
+    """One column gives the class away, so columns in the wrong order would lose heavily."""
+    rng = np.random.default_rng(0)
+    codes = np.tile([2, 0, 1], 40)
+    data = pd.DataFrame({"x": codes + rng.normal(0, 0.1, 120), "Type": np.array([2, 7, 10])[codes]})
+    (tmp_path / "classes").mkdir()
+    data.to_csv(tmp_path / "classes" / "glass.csv", index=False)
+    run("real_data.py", "--data", str(tmp_path), "--jobs", "1", "--parts", "held-out")
+    assert (pd.read_csv(tmp_path / "out" / "real_held_out_runs.csv")["log loss"] < 0.5).all()
+
+
+def test_real_data_says_which_file_it_lacks(run, tmp_path):
+    with pytest.raises(SystemExit, match=r"(?s)has no choice/fishing\.csv.*--data"):
+        run("real_data.py", "--data", str(tmp_path))
+
+
+@pytest.mark.usefixtures("run")
+def test_a_study_resumes_only_when_asked(tmp_path):
+    common, calls = importlib.import_module("common"), []
+
+    def study(samples, resume):
+        def square(name, i):
+            calls.append(i)
+            return {"square": i**2}
+
+        options = SimpleNamespace(out=tmp_path, jobs=1, resume=resume)
+        tasks = common.grid(name=["a"], i=range(samples))
+        return common.recorded(square, tasks, options, "squares")["square"].tolist()
+
+    assert study(2, resume=True) == [0, 1]
+    assert study(4, resume=True) == [0, 1, 4, 9]
+    assert study(3, resume=True) == [0, 1, 4]
+    assert calls == [0, 1, 2, 3]
+    assert study(1, resume=False) == [0]
+    assert calls == [0, 1, 2, 3, 0]

@@ -1,13 +1,12 @@
-"""Which criterion finds the true number of experts from one over-fitted model?
+"""Which rule finds the true number of experts? Six truths have one to five of them.
 
-First the paper's study: its two-expert truth, fitted with four, as N grows. Then six
-truths with one to five experts, at N = 5,000, each fitted with two to spare and at least
-four. Every sample is fitted twice: as in the paper, by 100 plain MM steps from near the
-truth, and as a user must, by the default fit from the data.
-
-DSC, scaled DSC, AIC, BIC and ICL are read off the paper's merge path, with no refit.
-"refitted" is the default of `select_experts`. The six truths also test the search: does
-the default fit at the true K, and the selected model, reach the maximum?
+small, large  Each criterion's choice in `model.select_experts()`, at N = 700 and 5,000.
+dendrogram    The paper's merge path of one over-fit, with no refit. The over-fit has two
+              experts to spare and at least four. It is made as in the paper, by 100 plain MM
+              steps from near the truth, and from the data, with and without the firm ridge.
+              The last is also given to `res.select_experts()`, which refits each level.
+search        Does the default fit at the true K get as high as a run from the truth?
+paper         The paper's study: its two-expert truth, fitted with four, as N grows.
 """
 
 from functools import partial
@@ -16,40 +15,96 @@ import numpy as np
 import pandas as pd
 
 import common
-from moestat import MixingMeasure, SGMLMoE, SGMLMoEResults, Study, run_study, simulate
+from common import SCENARIOS
+from moestat import MixingMeasure, SGMLMoEResults, simulate
 
-CRITERIA = {"dsc": "DSC", "dsc_scaled": "DSC scaled", "aic": "AIC", "bic": "BIC", "icl": "ICL"}
+ON_MERGE_PATH = {"dsc": "DSC", "dsc_scaled": "DSC scaled", "aic": "AIC", "bic": "BIC", "icl": "ICL"}
+CRITERIA = {"evidence": "evidence", "caic": "CAIC"} | ON_MERGE_PATH
 STARTS = ["near the truth", "from the data"]
-PAPER = common.SCENARIOS["paper"]
+PAPER = SCENARIOS["paper"]
 
 
-def overfits(model: SGMLMoE, truth: MixingMeasure, rng) -> dict[str, SGMLMoEResults]:
-    start = common.near_truth(truth, model.n_experts, 0.5, rng)
-    fits = model.fit(start, accelerate=False, alpha=0, maxiter=100), model.fit()
-    return dict(zip(STARTS, fits, strict=True))
+def sampled(name: str, nobs: int, sample: int) -> tuple[pd.DataFrame, np.random.Generator]:
+    """A sample that is the same in every part of the study, and a stream for its starts."""
+    rng = np.random.default_rng([list(SCENARIOS).index(name), nobs, sample])
+    return simulate(SCENARIOS[name], nobs, rng), rng
 
 
-def experiment(truth: MixingMeasure, nobs: int, rng: np.random.Generator) -> dict[str, float]:
-    data, found = simulate(truth, nobs, rng), {}
+def overfit(data: pd.DataFrame, truth: MixingMeasure, how: str, rng) -> SGMLMoEResults:
     model = common.model_of(data, max(truth.n_experts + 2, 4))
-    for start, res in overfits(model, truth, rng).items():
-        path, selection = res.dsc_path(), res.select_experts()
-        found |= {f"{start}/{name}": path[key].idxmin() for key, name in CRITERIA.items()}
-        found[f"{start}/refitted"] = selection.n_experts
-
-    exact = common.model_of(data, truth.n_experts)
-    direct = exact.fit().llf
-    found["search/fit"] = direct > exact.fit(truth).llf - 0.5
-    if selection.n_experts != truth.n_experts:
-        direct = common.model_of(data, selection.n_experts).fit().llf
-    found["search/selected"] = selection.results.llf > direct - 0.5
-    return found
+    if how == "near the truth":
+        start = common.near_truth(truth, model.n_experts, 0.5, rng)
+        return model.fit(start, accelerate=False, alpha=0, maxiter=100)
+    return model.fit(alpha="firm" if how == "firm" else "auto")
 
 
-def by_replication(study: Study) -> pd.DataFrame:
-    wide = study.frame.pivot(index=["nobs", "replication"], columns="metric", values="value")
-    wide = wide[study.frame["metric"].unique()]
-    return wide.set_axis(wide.columns.str.split("/", expand=True), axis=1)
+def merged(how: str, name: str, nobs: int, sample: int, refit: bool = False) -> dict:
+    data, rng = sampled(name, nobs, sample)
+    res, row = common.timed(partial(overfit, data, SCENARIOS[name], how, rng))
+    with common.overfitting_on_purpose():
+        path = res.dsc_path()
+        if refit:
+            row["refitted"] = res.select_experts().n_experts
+    return row | {label: path[key].idxmin() for key, label in ON_MERGE_PATH.items()}
+
+
+def selected(name: str, nobs: int, sample: int) -> dict:
+    selection, row = common.timed(common.model_of(sampled(name, nobs, sample)[0], 1).select_experts)
+    return row | {label: selection.choices[key] for key, label in CRITERIA.items()}
+
+
+def searched(name: str, nobs: int, sample: int) -> dict:
+    truth = SCENARIOS[name]
+    model = common.model_of(sampled(name, nobs, sample)[0], truth.n_experts)
+    res, row = common.timed(model.fit)
+    with common.overfitting_on_purpose():
+        shortfall = model.fit(truth).llf - res.llf
+    return row | {"shortfall": shortfall, "reached": res.mle_retvals["n_reached"]}
+
+
+def tasks_of(names: list[str], nobs: int, samples: int) -> pd.MultiIndex:
+    """The truths take turns, so that a study cut short is still balanced."""
+    return common.grid(sample=range(samples), truth=names, nobs=[nobs]).reorder_levels([1, 2, 0])
+
+
+def excess(runs: pd.DataFrame) -> pd.DataFrame:
+    """Each rule's choice, less the true number of experts."""
+    true = [SCENARIOS[name].n_experts for name in runs.index.get_level_values("truth")]
+    return runs.filter([*CRITERIA.values(), "refitted"]).sub(true, axis=0)
+
+
+def criteria_study(names: list[str], nobs: int, samples: int, options) -> None:
+    tasks = tasks_of(names, nobs, samples)
+    runs = common.recorded(selected, tasks, options, f"choosing_{nobs}")
+    errors = excess(runs)
+    table = (errors == 0).groupby("truth", sort=False).sum().T
+    table["right, %"] = (100 * (errors == 0).mean()).round(1)
+    table["too few"], table["too many"] = (errors < 0).sum(), (errors > 0).sum()
+    print(f"\nRight choices in {samples} samples of {nobs:,} rows:")
+    common.save_table(table, options.out, f"choosing_{nobs}")
+    warned = runs["warnings"].value_counts().to_dict()
+    print(f"{runs['CPU seconds'].mean():.1f} CPU seconds a sample. Warnings: {warned}")
+
+
+def dendrogram_study(names: list[str], nobs: int, samples: dict[str, int], options) -> None:
+    tables = {}
+    for how, count in samples.items():
+        tasks = tasks_of(names, nobs, count)
+        file = f"choosing_{how.replace(' ', '_')}"
+        runs = common.recorded(
+            partial(merged, how, refit=how == "from the data"), tasks, options, file
+        )
+        tables[f"{how}, of {count}"] = (excess(runs) == 0).groupby("truth", sort=False).sum().T
+    common.save_table(pd.concat(tables), options.out, "choosing_dendrogram")
+
+
+def search_study(names: list[str], nobs: int, samples: int, options) -> None:
+    tasks = tasks_of(names, nobs, samples)
+    runs = common.recorded(searched, tasks, options, "choosing_search")
+    runs = runs.assign(hits=runs["shortfall"] < 0.5, replicated=runs["reached"] >= 3)
+    rules = {"hits": "sum", "replicated": "sum", "shortfall": "max", "CPU seconds": "mean"}
+    table = runs.groupby("truth", sort=False).agg(rules).round(2)
+    common.save_table(table, options.out, "choosing_search")
 
 
 def draw_counts(ax, choices: pd.DataFrame, truth: int) -> None:
@@ -67,55 +122,53 @@ def draw_counts(ax, choices: pd.DataFrame, truth: int) -> None:
     ax.set_xlabel("sample size")
 
 
-def papers_study(sizes: np.ndarray, repeats: int, options) -> None:
-    study = run_study(partial(experiment, PAPER), sizes, repeats, n_jobs=options.jobs)
-    choices = by_replication(study)[STARTS]
+def papers_study(sizes: list[int], samples: int, options) -> None:
+    tasks = common.grid(how=STARTS, truth=["paper"], nobs=sizes, sample=range(samples))
+    choices = common.recorded(merged, tasks, options, "choosing_paper").filter(
+        ON_MERGE_PATH.values()
+    )
     figure, axes = common.panels(2)
     for ax, start in zip(axes, STARTS, strict=True):
-        draw_counts(ax, choices[start], PAPER.n_experts)
-        ax.set_title(f"started {start}: right choices of {repeats}")
+        draw_counts(ax, choices.loc[start], PAPER.n_experts)
+        ax.set_title(f"started {start}: right choices of {samples}")
     common.save_figure(figure, options.out, "choosing_paper")
-    tables = {
-        "share correct": (choices == PAPER.n_experts).groupby("nobs").mean(),
-        "mean K": choices.groupby("nobs").mean(),
-    }
-    common.save_table(pd.concat(tables).T.round(2), options.out, "choosing_paper")
 
 
 def merge_paths(nobs: int, out) -> None:
     rng = np.random.default_rng(1)
-    with common.overfitting_on_purpose():
-        fits = overfits(common.model_of(simulate(PAPER, nobs, rng), 4), PAPER, rng)
-    figure, axes = common.panels(2)
-    for ax, (start, res) in zip(axes, fits.items(), strict=True):
-        res.dendrogram().plot_path("gate.x1", "1.x1", truth=PAPER, ax=ax)
-        ax.set(title=f"started {start}", xlabel="slope in the gate", ylabel="slope in the expert")
+    data = simulate(PAPER, nobs, rng)
+    titles = {start: f"started {start}" for start in STARTS} | {"firm": 'with alpha="firm"'}
+    figure, axes = common.panels(3, 3)
+    for ax, (how, title) in zip(axes, titles.items(), strict=True):
+        with common.overfitting_on_purpose():
+            tree = overfit(data, PAPER, how, rng).dendrogram()
+        tree.plot_path("gate.x1", "1.x1", truth=PAPER, ax=ax)
+        ax.set(title=title, xlabel="slope in the gate", ylabel="slope in the expert")
+    for ax in axes[1:]:
+        ax.get_legend().remove()
     common.save_figure(figure, out, "choosing_merge_path")
 
 
-def all_scenarios(names: list[str], nobs: int, repeats: int, options) -> None:
-    right, reached = {}, {}
-    for name in names:
-        truth = common.SCENARIOS[name]
-        study = run_study(partial(experiment, truth), [nobs], repeats, n_jobs=options.jobs)
-        found = by_replication(study)
-        right[name] = (found[STARTS] == truth.n_experts).sum()
-        reached[name] = found["search"].sum().astype(int)
-    print(f"\nCounts out of {repeats} samples of {nobs:,} rows:")
-    common.save_table(pd.DataFrame(right), options.out, "choosing_scenarios")
-    common.save_table(pd.DataFrame(reached), options.out, "choosing_search")
-
-
 def main() -> None:
-    options = common.parser(__doc__).parse_args()
+    parts = ["small", "large", "dendrogram", "search", "paper"]
+    options = common.parser_of_parts(__doc__, parts).parse_args()
+    names, small, large, sizes = list(SCENARIOS), 700, 5000, [100, 316, 1000, 3162, 10_000]
+    many, few = 20, 5
     if options.quick:
-        papers_study(np.array([100, 300]), 1, options)
-        merge_paths(300, options.out)
-        all_scenarios(["zigzag"], 300, 1, options)
-    else:
-        papers_study(np.logspace(2, 4, 5), 20, options)
-        merge_paths(10_000, options.out)
-        all_scenarios(list(common.SCENARIOS), 5000, 20, options)
+        names, small, large, sizes, many, few = ["paper"], 100, 150, [100], 1, 1
+
+    if "small" in options.parts:
+        criteria_study(names, small, many, options)
+    if "large" in options.parts:
+        criteria_study(names, large, many, options)
+    if "dendrogram" in options.parts:
+        samples = {"firm": many, "near the truth": many, "from the data": few}
+        dendrogram_study([name for name in names if name != "single"], large, samples, options)
+    if "search" in options.parts:
+        search_study(names, large, many, options)
+    if "paper" in options.parts:
+        papers_study(sizes, many, options)
+        merge_paths(sizes[-1], options.out)
 
 
 if __name__ == "__main__":

@@ -1,9 +1,11 @@
 """Do 95% intervals cover the truth 95% of the time?
 
-Each of 500 samples has 5,000 rows from the scenario `three`. It gets the default fit,
-whose experts are then put in the truth's order. Coverage is counted for each of the 40
-parameters under each covariance, and for the class probabilities at 20 fixed points.
+Samples of 700 and of 5,000 rows come from the scenario `three`. Each gets the default fit and
+the fit with alpha="evidence", whose experts are then put in the truth's order. Coverage is
+counted for each of the 40 parameters, and for the class probabilities at 20 fixed points.
 """
+
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,10 +13,11 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 import common
-from moestat import MixingMeasure, run_study, simulate
+from moestat import MixingMeasure, SGMLMoEResults, simulate
 
 TRUTH = common.SCENARIOS["three"]
 POINTS = simulate(TRUTH, 20, rng=1).drop(columns="y")
+COVARIANCES = {"default": ["nonrobust", "HC0", "opg"], "evidence": ["nonrobust"]}
 
 
 def in_true_order(measure: MixingMeasure) -> MixingMeasure:
@@ -22,41 +25,78 @@ def in_true_order(measure: MixingMeasure) -> MixingMeasure:
     return MixingMeasure(measure.gate[order], measure.experts[order])
 
 
-def experiment(nobs: int, rng: np.random.Generator) -> dict[str, float]:
-    model = common.model_of(simulate(TRUTH, nobs, rng), TRUTH.n_experts)
-    estimate, covered = in_true_order(model.fit().mixing_measure), {}
+def limits_of(res: SGMLMoEResults) -> np.ndarray:
+    return res.get_prediction(POINTS).summary_frame()[["ci_lower", "ci_upper"]].to_numpy()
 
-    def count(name: str, truth: np.ndarray, lower: pd.Series, upper: pd.Series) -> None:
-        inside = (lower <= truth) & (truth <= upper)
-        covered.update({f"{name}/{i}": hit for i, hit in enumerate(inside)})
 
-    for cov_type in ("opg", "HC0", "nonrobust"):
-        res = model.fit(estimate, cov_type=cov_type)
-        limits = res.conf_int()
-        count(cov_type, common.params_of(model, TRUTH), limits[0], limits[1])
-    limits = res.get_prediction(POINTS).summary_frame()
-    count("probabilities", TRUTH.predict(POINTS).ravel(), limits["ci_lower"], limits["ci_upper"])
-    return covered
+def experiment(fit: str, nobs: int, sample: int) -> dict:
+    """Each interval's limits, less the true value."""
+    data = simulate(TRUTH, nobs, np.random.default_rng([nobs, sample]))
+    model = common.model_of(data, TRUTH.n_experts)
+    alpha = "auto" if fit == "default" else fit
+    res, row = common.timed(partial(model.fit, alpha=alpha))
+    limits = {"probabilities": limits_of(res) - TRUTH.predict(POINTS).reshape(-1, 1)}
+
+    # A run from the maximum stays there, and keeps the experts in the order given.
+    estimate, alpha = in_true_order(res.mixing_measure), res.alpha if fit == "default" else fit
+    truth = common.params_of(model, TRUTH)[:, None]
+    for cov_type in COVARIANCES[fit]:
+        with common.overfitting_on_purpose():
+            ordered = model.fit(estimate, alpha=alpha, cov_type=cov_type)
+        limits[f"parameters, {cov_type}"] = ordered.conf_int().to_numpy() - truth
+    row["moved"] = abs(ordered.llf - res.llf)
+    for name, pairs in limits.items():
+        for i, (lower, upper) in enumerate(pairs):
+            row |= {f"lower/{name}/{i}": lower, f"upper/{name}/{i}": upper}
+    return row
+
+
+def by_quantity(runs: pd.DataFrame) -> pd.DataFrame:
+    """An interval that is NaN covers nothing."""
+    limits = runs.filter(like="/")
+    limits.columns = limits.columns.str.split("/", expand=True).set_names([None, "interval", "i"])
+    lower, upper = limits["lower"], limits["upper"]
+    coverage = 100 * ((lower <= 0) & (upper >= 0)).groupby("nobs").mean()
+    width = (upper - lower).groupby("nobs").median()
+    return pd.DataFrame({"coverage": coverage.unstack(), "width": width.unstack()})
 
 
 def main() -> None:
-    options = common.parser(__doc__).parse_args()
-    nobs, repeats = (2000, 2) if options.quick else (5000, 500)
-    study = run_study(experiment, [nobs], repeats, n_jobs=options.jobs)
-    print(f"Failed samples: {len(study.failures)}. Warnings: {study.warnings or 'none'}.")
-    each = 100 * study.table("mean").iloc[0]
-    groups = each.groupby(each.index.str.split("/").str[0].rename("interval"))
-    table = groups.agg(["size", "mean", "min", "max"]).round(1)
-    common.save_table(table, options.out, "intervals")
+    options = common.parser_of_parts(__doc__, list(COVARIANCES)).parse_args()
+    sizes, samples = ([2000], 2) if options.quick else ([700, 5000], 100)
+    tasks, found = common.grid(sample=range(samples), nobs=sizes).swaplevel(), {}
+    for fit in options.parts:
+        runs = common.recorded(partial(experiment, fit), tasks, options, f"intervals_{fit}")
+        print(f"\n{fit}\n{runs.groupby('nobs')['warnings'].value_counts().to_string()}")
+        print(f"Reordering changed a log-likelihood by at most {runs['moved'].max():.2g}.")
+        found[fit] = by_quantity(runs)
+    each = pd.concat(found, names=["fit"])
+    groups = each.groupby(["nobs", "interval", "fit"])
+    table = groups["coverage"].agg(["size", "mean", "min", "max"]).round(1)
+    common.save_table(table.join(groups["width"].median().round(3)), options.out, "intervals")
 
-    figure, (ax,) = common.panels(1)
-    chance = 196 * (0.95 * 0.05 / repeats) ** 0.5
-    ax.axhspan(95 - chance, 95 + chance, color="0.9", label="where 95% of exact intervals fall")
-    for place, (_, values) in enumerate(groups):
-        ax.plot(place + np.linspace(-0.3, 0.3, len(values)), values, ".", color="C0")
-    ax.set_xticks(range(len(table)), table.index)
-    ax.set_ylabel("coverage of each quantity, %")
-    ax.legend(loc="lower left", fontsize="small")
+    model = common.model_of(simulate(TRUTH, 200, rng=0), TRUTH.n_experts)
+    truths = {
+        "parameters, nonrobust": (
+            "size of the true parameter",
+            abs(common.params_of(model, TRUTH)),
+        ),
+        "probabilities": ("true probability", TRUTH.predict(POINTS).ravel()),
+    }
+    figure, axes = common.panels(2 * len(sizes))
+    chance = 196 * (0.95 * 0.05 / samples) ** 0.5
+    for ax, (nobs, interval) in zip(
+        axes, common.grid(nobs=sizes, interval=list(truths)), strict=True
+    ):
+        label, truth = truths[interval]
+        ax.axhspan(95 - chance, 95 + chance, color="0.9", label="range of chance")
+        for fit, marker in zip(options.parts, "ox", strict=False):
+            coverage = groups.get_group((nobs, interval, fit))["coverage"]
+            places = coverage.index.get_level_values("i").astype(int)
+            ax.plot(truth[places], coverage, marker, markersize=4, label=fit)
+        ax.set(title=f"N = {nobs:,}", xlabel=label, ylabel="coverage, %")
+        ax.set_ylim(each["coverage"].min() - 2, 101)
+    axes[-1].legend(loc="lower right", fontsize="small")
     common.save_figure(figure, options.out, "intervals")
 
 

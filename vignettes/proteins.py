@@ -2,8 +2,8 @@
 
 A pair's 20 features are the absolute differences between its proteins' amino-acid
 compositions. Known interactions are the positives, and as many other pairs, drawn
-uniformly, the negatives. One set of 5,000 pairs chooses K from a fit with 8 experts.
-Another compares K = 1 to 8 and five baselines by five-fold cross-validation.
+uniformly, the negatives. One set of 5,000 pairs chooses K, from 1 to 8. Another
+compares each K, the learnt penalty and five baselines by five-fold cross-validation.
 
 The data are not part of moestat. Name a folder with two tab-separated files:
 
@@ -17,16 +17,17 @@ interacts = 1 are read. The script needs scikit-learn.
 """
 
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 from sklearn import metrics
+from sklearn.base import clone
 from sklearn.calibration import CalibratedClassifierCV, CalibrationDisplay
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LogisticRegression
-from sklearn.model_selection import StratifiedKFold, cross_val_predict
+from sklearn.model_selection import StratifiedKFold
 from sklearn.naive_bayes import GaussianNB
 from sklearn.neural_network import MLPClassifier
 from sklearn.pipeline import make_pipeline
@@ -45,8 +46,10 @@ BASELINES = {
     "logistic regression": LogisticRegression(),
     "three-layer MLP": MLPClassifier((64, 64, 64), early_stopping=True, random_state=0),
 }
-PAPER_F1_BY_K = dict(enumerate([0.48, 0.66, 0.80, 0.80, 0.81, 0.83, 0.83, 0.83], 1))
-PAPER_F1 = dict(zip(BASELINES, [0.72, 0.76, 0.76, 0.73, 0.77], strict=True))
+PAPER_F1 = {
+    **{f"K = {k}": f1 for k, f1 in enumerate([0.48, 0.66, 0.80, 0.80, 0.81, 0.83, 0.83, 0.83], 1)},
+    **dict(zip(BASELINES, [0.72, 0.76, 0.76, 0.73, 0.77], strict=True)),
+}
 
 
 def read(folder: Path | None, name: str, columns: list[str]) -> pd.DataFrame:
@@ -81,10 +84,14 @@ def labelled_pairs(folder: Path | None, rng: np.random.Generator) -> pd.DataFram
     return pairs.assign(y=interacts[first, second].astype(int)).sample(frac=1, random_state=rng)
 
 
-def held_out_probabilities(classifier, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    pipeline = make_pipeline(StandardScaler(), classifier)
+def held_out_probabilities(classifiers: dict, pairs: pd.DataFrame, name: str, fold: int) -> dict:
+    x, y = pairs.drop(columns="y").to_numpy(), pairs["y"].to_numpy()
+    train, test = list(FOLDS.split(x, y))[fold]
+    pipeline = make_pipeline(StandardScaler(), clone(classifiers[name]))
     with common.overfitting_on_purpose():
-        return cross_val_predict(pipeline, x, y, cv=FOLDS, method="predict_proba")[:, 1]
+        pipeline.fit(x[train], y[train])
+    row = {f"p{i}": p for i, p in enumerate(pipeline.predict_proba(x[test])[:, 1])}
+    return row | {"experts": getattr(pipeline[-1], "n_experts_", np.nan)}
 
 
 def scores(y: np.ndarray, p: np.ndarray) -> dict[str, float]:
@@ -99,51 +106,58 @@ def scores(y: np.ndarray, p: np.ndarray) -> dict[str, float]:
     }
 
 
-def main() -> None:
-    parser = common.parser(__doc__)
-    parser.add_argument("folder", type=Path, nargs="?", help="holds proteins.tsv and pairs.tsv")
-    options = parser.parse_args()
-    pairs, out = labelled_pairs(options.folder, np.random.default_rng(0)), options.out
-    size, top = (150, 2) if options.quick else (5000, 8)
-    size = min(size, len(pairs) // 2)
-    choosing, testing = pairs.iloc[:size], pairs.iloc[size : 2 * size]
-
+def choose(pairs: pd.DataFrame, top: int, out: Path) -> None:
     with common.overfitting_on_purpose():
-        large = common.model_of(choosing, top).fit()
-        selection = large.select_experts()
+        selection = common.model_of(pairs, 1).select_experts(max_experts=top)
     print(selection.summary())
     figure, (left, right) = common.panels(2)
-    large.dendrogram().plot(ax=left)
+    selection.dendrogram.plot(ax=left)
     selection.plot(ax=right)
     common.save_figure(figure, out, "proteins_dendrogram")
 
-    x, y = testing.drop(columns="y").to_numpy(), testing["y"].to_numpy()
-    mixtures = {
-        k: SGMLMoEClassifier(k, n_starts=2 if options.quick else 8) for k in range(1, top + 1)
+
+def compare(pairs: pd.DataFrame, top: int, options) -> None:
+    by_k = {f"K = {k}": SGMLMoEClassifier(k, n_starts=1) for k in range(1, top + 1)}
+    papers = f"K = {min(3, top)}"
+    shrunk = {
+        f"{papers}, evidence": SGMLMoEClassifier(min(3, top), alpha="evidence", n_starts=1),
+        "select_experts()": SGMLMoEClassifier("auto"),
     }
-    classifiers = mixtures | BASELINES
-    tasks = (delayed(held_out_probabilities)(each, x, y) for each in classifiers.values())
-    held_out = dict(zip(classifiers, Parallel(options.jobs)(tasks), strict=True))
+    classifiers = by_k | shrunk | BASELINES
+    tasks = common.grid(method=list(classifiers), fold=range(FOLDS.n_splits))
+    run = partial(held_out_probabilities, classifiers, pairs)
+    runs = common.recorded(run, tasks, options, "proteins")
+    print(f"select_experts() chose {runs.pop('experts')['select_experts()'].tolist()} experts.")
+
+    y = pairs["y"].to_numpy()
+    back = np.argsort(np.concatenate([test for _, test in FOLDS.split(y, y)]))
+    held_out = {name: runs.loc[name].stack().dropna().to_numpy()[back] for name in classifiers}
     table = pd.DataFrame({name: scores(y, p) for name, p in held_out.items()}).T.round(3)
-
-    choices = selection.choices
-    by_k = table.loc[list(mixtures)].rename_axis("K")
-    by_k["chosen by"] = [" ".join(choices.index[choices == k]) for k in mixtures]
-    common.save_table(by_k.assign(**{"paper's F1": PAPER_F1_BY_K}), out, "proteins_by_k")
-
-    papers_k = min(3, top)
-    names = {papers_k: f"SGMLMoE, K = {papers_k}"} | {name: name for name in BASELINES}
-    rivals = table.loc[list(names)].assign(**{"paper's F1": PAPER_F1 | PAPER_F1_BY_K})
-    common.save_table(rivals.rename(index=names), out, "proteins_baselines")
+    table["paper's F1"] = pd.Series(PAPER_F1)
+    common.save_table(table.loc[list(by_k)], options.out, "proteins_by_k")
+    common.save_table(table.loc[[papers, *shrunk, *BASELINES]], options.out, "proteins_baselines")
 
     figure, (ax,) = common.panels(1, legends_below=True)
-    for key, name in names.items():
+    for name in [papers, "select_experts()", *BASELINES]:
         CalibrationDisplay.from_predictions(
-            y, held_out[key], n_bins=10, strategy="quantile", name=name, ax=ax, markersize=4
+            y, held_out[name], n_bins=10, strategy="quantile", name=name, ax=ax, markersize=4
         )
     ax.set(xlabel="predicted probability, held out", ylabel="share that interact")
     ax.legend(fontsize="small")
-    common.save_figure(figure, out, "proteins_calibration")
+    common.save_figure(figure, options.out, "proteins_calibration")
+
+
+def main() -> None:
+    parser = common.parser_of_parts(__doc__, ["choose", "compare"])
+    parser.add_argument("folder", type=Path, nargs="?", help="holds proteins.tsv and pairs.tsv")
+    options = parser.parse_args()
+    pairs = labelled_pairs(options.folder, np.random.default_rng(0))
+    size, top = (150, 2) if options.quick else (5000, 8)
+    size = min(size, len(pairs) // 2)
+    if "choose" in options.parts:
+        choose(pairs.iloc[:size], top, options.out)
+    if "compare" in options.parts:
+        compare(pairs.iloc[size : 2 * size], top, options)
 
 
 if __name__ == "__main__":

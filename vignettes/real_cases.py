@@ -20,6 +20,10 @@ class Case(NamedTuple):
     gate: str | None = None
     groups: str | None = None
 
+    @property
+    def response(self) -> str:
+        return self.formula.split("~")[0].strip()
+
     def frame(self, folder: Path) -> pd.DataFrame:
         data = pd.read_csv(folder / self.file, keep_default_na=False)
         return data if self.rows is None else data.query(self.rows)
@@ -64,11 +68,11 @@ CASES = {
 # The highest objective that any search has reached under alpha=0.1, by case and experts.
 BEST_KNOWN = {
     ("BEPS", 2): -1083.25,
-    ("BEPS", 3): -1041.01,
+    ("BEPS", 3): -1040.37,
     ("Peterson and Barney", 2): -542.59,
     ("vowel", 2): -447.39,
     ("fishing", 2): -1122.93,
-    ("fishing", 3): -1109.07,
+    ("fishing", 3): -1108.92,
     ("Swissmetro", 2): -7771.58,
     ("Swissmetro", 3): -7517.63,
     ("Swissmetro panel", 4): -3651.03,
