@@ -153,7 +153,7 @@ def main() -> None:
     parts = ["small", "large", "dendrogram", "search", "paper"]
     options = common.parser_of_parts(__doc__, parts).parse_args()
     names, small, large, sizes = list(SCENARIOS), 700, 5000, [100, 316, 1000, 3162, 10_000]
-    many, few = 20, 5
+    many, few = 20, 3
     if options.quick:
         names, small, large, sizes, many, few = ["paper"], 100, 150, [100], 1, 1
 

@@ -88,7 +88,7 @@ def prediction_study(names: list[str], splits: int, options) -> None:
     ax.tick_params(axis="y", which="both", length=0)
     ax.grid(axis="y", which="minor", color="0.9")
     ax.set(xlabel="held-out log loss over logistic regression's", ylim=(len(names) - 0.5, -0.5))
-    ax.legend(fontsize="small")
+    ax.legend(loc="lower right", fontsize="small")
     common.save_figure(figure, options.out, "real_held_out")
 
 
