@@ -48,7 +48,7 @@ def recorded(
     run: Callable[..., dict[str, Any]], tasks: pd.MultiIndex, options: argparse.Namespace, name: str
 ) -> pd.DataFrame:
     """A row of ``run(*task)`` for each task, saved as it comes so that a study can resume."""
-    path = options.out / f"{name}_runs.csv"
+    path, draft = options.out / f"{name}_runs.csv", options.out / f"{name}_runs.tmp"
     options.out.mkdir(parents=True, exist_ok=True)
     rows = {}
     if options.resume and path.exists():
@@ -61,7 +61,8 @@ def recorded(
     outcomes = Parallel(options.jobs, return_as="generator")(delayed(run)(*task) for task in left)
     for task, row in zip(left, outcomes, strict=True):
         rows[task] = row
-        table().to_csv(path)
+        table().to_csv(draft)
+        draft.replace(path)  # an interruption while writing must not lose the earlier runs
     return table().loc[tasks]
 
 
