@@ -33,7 +33,7 @@ def test_errors_are_the_spread_of_the_draws(boot):
 def test_the_summary_shows_bias_error_and_interval(boot, options, ends):
     name, text = "expert1.b.x", str(boot.summary(**options))
     draws, estimate = np.sort(boot.draws[name]), boot.params[name]
-    (line,) = (line for line in text.splitlines() if line.startswith(name))
+    line = next(line for line in text.partition("expert1")[2].splitlines() if "b.x" in line)
     expected = [estimate, draws.mean() - estimate, draws.std(ddof=1), *draws[ends]]
     assert_allclose([float(cell) for cell in line.split()[1:]], expected, atol=6e-4)
     assert f"[{ends[0] / 40:g} " in text

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from moestat._report.formats.grid import Facts, Row, Table, one_line, split_tail
 
-WIDTH = 78
+WIDTH, _TERMINAL = 78, 80
 _WIDEST_GAP = 6
 
 
@@ -92,7 +92,7 @@ def write(tables: Sequence[Table], notes: Sequence[str], fill: bool) -> str:
     grids = [_Columns(table) for table in tables if not isinstance(table, Facts)]
     tight, loose, roomy = (max((g.needs(gap) for g in grids), default=WIDTH) for gap in (1, 2, 4))
     roomy = max(roomy, *(_width(table.title) for table in tables))
-    width = loose if tight > WIDTH else WIDTH if fill else min(roomy, WIDTH)
+    width = loose if tight > _TERMINAL else max(tight, WIDTH if fill else min(roomy, WIDTH))
     blocks = [
         _facts(table, width) if isinstance(table, Facts) else _Columns(table).lines(width)
         for table in tables
