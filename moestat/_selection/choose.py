@@ -175,7 +175,7 @@ def choose_by_merging(fit: Fit, criterion: str, weight: Any, standardize: bool) 
         )
     merging = Merging.of(fit, standardize)
     merged = merging.table(weight)
-    table = merged[["llf", "n_params", "aic", "bic", "icl", "height", "dsc", "dsc_scaled", "caic"]]
+    table = full_table(merged, merged, {})
     chosen = merge_to(fit, best_level(table, criterion), standardize, None)
     records = {} if chosen is fit else {fit.n_experts: fit.record}
     starts = {k: merging.params(k) for k in table.index[:-1]}
