@@ -16,8 +16,8 @@ PAGES = [
 
 
 def words(text):
-    """Numbers as numbers. The count of iterations depends on the machine's rounding."""
-    text = re.sub(r"Iterations: +\d+", "", text)
+    """Numbers as numbers. The counts of iterations and searches depend on rounding."""
+    text = re.sub(r"Iterations: +\d+|Maximum reached: +\d+ of \d+", "", text)
     return [float(w) if re.fullmatch(r"-?\d*\.?\d+(e-?\d+)?", w) else w for w in text.split()]
 
 
