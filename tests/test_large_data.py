@@ -55,6 +55,7 @@ def test_an_over_fit_converges_on_all_rows_and_selects_the_truth():
 
 
 @pytest.mark.long
+@pytest.mark.slow
 def test_an_expert_with_one_row_in_200_is_found_among_a_million():
     """It copies the first expert's gate and reverses its choices, so no region gives it away."""
     three = SCENARIOS["three"]

@@ -31,11 +31,13 @@ def assert_identical(first, second):
         np.testing.assert_array_equal(a, b)
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_results_do_not_depend_on_the_workers(res):
     assert_identical(long_work(res, 2), long_work(res, 1))
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_the_same_calls_run_on_a_dask_cluster(res):
     distributed = pytest.importorskip("distributed")

@@ -5,6 +5,8 @@ import pytest
 from moestat import SGMLMoE
 from tests.support import quiet, real_data
 
+pytestmark = [pytest.mark.long, pytest.mark.slow]
+
 FORMULAS = {
     "beps": 'vote ~ age + gender + Blair + Hague + Kennedy + Europe * Q("political.knowledge")',
     "peterson_barney": "vowel ~ f0 + f1 + f2 + f3",

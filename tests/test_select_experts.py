@@ -22,6 +22,7 @@ def chosen():
     return model_of("three").select_experts()
 
 
+@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_it_finds_the_true_number_in_small_samples_with_no_warning(name):
@@ -128,6 +129,7 @@ def test_it_repeats_exactly_for_any_workers(chosen):
     assert again.results.params.equals(chosen.results.params)
 
 
+@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_bic_finds_two_kinds_of_angler(seed):

@@ -29,6 +29,7 @@ def firm(frame):
     return overfit(frame, alpha="firm")
 
 
+@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_the_default_finds_the_true_number_and_its_maximum(name):
@@ -83,6 +84,7 @@ def test_dsc_from_any_other_fit_says_that_it_is_unreliable(big):
     assert any("unreliable" in note for note in chosen.summary().notes)
 
 
+@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["three", "four", "five"])
 def test_the_firm_dendrogram_finds_more_than_two_experts(name):

@@ -63,6 +63,7 @@ def test_a_study(run, name):
     assert run(f"{name}.py", "--jobs", "1") >= {".png", ".csv"}
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_benchmarks_without_r(run, capsys, monkeypatch):
     monkeypatch.setenv("PATH", "")

@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+import pytest
 from hypothesis import event, given, settings
 from hypothesis import strategies as st
 
@@ -35,6 +36,7 @@ def frames(draw):
     return frame.convert_dtypes() if draw(st.booleans()) else frame
 
 
+@pytest.mark.long
 @settings(max_examples=120)
 @given(
     frames(),

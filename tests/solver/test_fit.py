@@ -10,6 +10,7 @@ from moestat import MixingMeasure, SGMLMoE, simulate
 from tests.support import SCENARIOS, assert_same_fit, fit, formula_of, quiet, survey
 
 
+@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_the_search_finds_the_maximum_near_the_truth(name):
@@ -44,6 +45,7 @@ def test_large_data_are_searched_on_a_subsample_and_finished_on_all():
     assert (np.diff(res.mle_retvals["history"]) >= 0).all()
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_an_over_fit_of_large_data_ends_at_a_maximum_above_the_true_models():
     truth = SCENARIOS["three"]

@@ -86,6 +86,7 @@ def test_failed_starts_are_dropped(res, monkeypatch):
         res.model.fit()
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_a_long_search_repeats_exactly_for_any_workers_or_threads(monkeypatch):
     monkeypatch.setattr(search, "_WORTH_THREADS", 0)
@@ -110,6 +111,7 @@ def test_a_fit_names_its_stage_on_a_terminal(monkeypatch, disp):
     assert ("fit, searching" in stream.getvalue()) == (disp is None)
 
 
+@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_the_best_known_maximum_of_the_election_data_is_replicated(seed):
