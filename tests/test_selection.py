@@ -26,7 +26,8 @@ def big(frame):
 
 @pytest.fixture(scope="module")
 def firm(frame):
-    return overfit(frame, alpha="firm")
+    """Its spare experts are on purpose, so it gives no warning."""
+    return SGMLMoE.from_formula("y ~ x1", frame, 4).fit(alpha="firm")
 
 
 @pytest.mark.long

@@ -75,6 +75,8 @@ def _identification(spec: Spec, fit: FitRecord) -> list[str]:
                 f"The class {listing([label])} is seen only once, too rarely to estimate its "
                 "coefficients. Pool it with another class or leave it out."
             )
+    if fit.settings.alpha == "firm":
+        return notes  # it is meant for an over-fit, whose spare experts should be duplicates
     if found.empty:
         notes.append(
             f"Empty (fewer than 2 observations expected): {_joined(_experts(found.empty))}."
