@@ -160,7 +160,7 @@ def main() -> None:
     if "small" in options.parts:
         criteria_study(names, small, many, options)
     if "large" in options.parts:
-        criteria_study(names, large, many, options)
+        criteria_study(names, large, min(many, 12), options)
     if "dendrogram" in options.parts:
         samples = {"firm": many, "near the truth": many, "from the data": few}
         dendrogram_study([name for name in names if name != "single"], large, samples, options)
