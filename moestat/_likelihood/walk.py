@@ -17,6 +17,10 @@ _BLOCK_NUMBERS = 2**17
 _SHORTEST, _LONGEST = 256, 2**14
 _BLOCKS_PER_CHUNK = 16
 
+# glibc keeps twice the largest array that it has seen freed, and hands the rest back to the
+# system. Until it has seen one like this, a third of a pass can go to fetching pages again.
+np.empty(8 * _BLOCK_NUMBERS)
+
 
 def block_count(n_rows: int, width: int) -> int:
     rows = min(max(_BLOCK_NUMBERS // max(width, 1), _SHORTEST), _LONGEST)
