@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from moestat import SGMLMoEResults
+from moestat import InputError, SGMLMoEResults
 from moestat._storage import archive
 from tests.reference.saved import numbers
 from tests.support import REFERENCE, quiet
@@ -56,3 +56,12 @@ def test_format_1_still_loads():
     assert "5 of 5" in str(others["bootstrap"])
     assert "2 of 2" in str(others["lrtest"])
     assert others["study"].slopes().loc["error", "slope"] == pytest.approx(-1)
+
+
+def test_a_selection_from_format_1_offers_its_other_levels():
+    selection = pickle.loads(saved(1)["selection"][0])
+    with quiet():
+        assert selection.results_at(1).llf == pytest.approx(selection.table.loc[1, "llf"], abs=0.1)
+    assert "BIC" in str(selection) and selection.plot().axes
+    with pytest.raises(InputError, match="saved without its dendrogram"):
+        selection.dendrogram.plot()
