@@ -86,6 +86,10 @@ class Trail:
         self.rivals = sum(best - _NEAR < value <= floor for value in self._values)
 
     @property
+    def runs(self) -> int:
+        return len(self._values)
+
+    @property
     def lines(self) -> list[Finish]:
         """In the order of their founding."""
         return [self._lines[tag] for tag in sorted(self._lines)]
@@ -105,8 +109,14 @@ def _is_over(trail: Trail, effort: Effort, pass_work: float) -> bool:
         return True
     if not effort.survey:
         return trail.agreeing >= _ENOUGH_LINES + trail.rivals // 4
-    hopeless = trail.rivals >= _CROWD * max(trail.agreeing - 1, 1)
-    return hopeless or trail.agreeing >= _ENOUGH_LINES + 2 * trail.rivals
+    # The longer a survey has found nothing better, the less agreement it asks for.
+    if trail.rivals >= _CROWD * (trail.agreeing + 1):
+        return True
+    if trail.runs < effort.runs // 4:
+        return trail.agreeing >= _ENOUGH_LINES + 2 * trail.rivals
+    if trail.runs < effort.runs // 2:
+        return trail.agreeing >= _ENOUGH_LINES and trail.is_clear
+    return trail.is_clear or trail.agreeing < 2
 
 
 def _parent(

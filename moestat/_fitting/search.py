@@ -35,7 +35,7 @@ SHORT_RUN = 2 * COLD_STEPS  # steps that bring a good start close to its maximum
 LONG_RUN = 300  # steps allowed to a finalist
 
 # Work is counted in logits, of which a core does about 400 million a second.
-_SURVEY = Effort(runs=64, work=4e8, survey=True)
+_SURVEY = Effort(runs=112, work=4e8, survey=True)
 _SEARCH = Effort(runs=128, work=6e8, founders=16)
 SCOUTING = Effort(runs=24, work=1.5e8)
 _BUDGET, _MOST_SEARCHES = 2.4e9, 6
@@ -128,12 +128,14 @@ def _until_agreed(
     seeds: Sequence[Start],
     rng: np.random.Generator,
     n_jobs: int | None,
+    done: list[_Searched],
 ) -> list[_Searched]:
-    done: list[_Searched] = []
+    """Add to the searches that are ``done``."""
+    earlier = len(done)
     with closing(_searches(terrain, _MOST_SEARCHES, seeds, rng, n_jobs, True)) as searches:
         for searched in searches:
             done.append(searched)
-            works = [each.passes * terrain.pass_work for each in done]
+            works = [each.passes * terrain.pass_work for each in done[earlier:]]
             left, usual = budget - sum(works), sum(works) / len(works)
             lacking = REPLICATED - sum(_reached(done, best) for best in _leaders(done)[:1])
             if lacking <= 0:
@@ -141,7 +143,7 @@ def _until_agreed(
             # A maximum of a subsample's noise is not worth replicating: all rows have another.
             if _without_spare(some, _candidates(some.part, done)[0].run) is not None:
                 return done
-            if lacking > min(round(left / usual), _MOST_SEARCHES - len(done)):
+            if lacking > min(round(left / usual), _MOST_SEARCHES - len(works)):
                 break
     if left > usual / 2:
         leaders = distinct([each for searched in done for each in searched.leaders])
@@ -286,8 +288,12 @@ def search(
         else:
             budget = _BUDGET - trail.passes * terrain.pass_work
             terrain = terrain if fewer.is_whole else Terrain(some.part, maxiter)
-            seeds += _as_seeds(trail.leaders[:_FINALISTS])
-            searches = _until_agreed(some, terrain, budget, seeds, rng, n_jobs)
+            # A survey that agrees with itself counts as a search. Any other only gives a lead.
+            if fewer.is_whole and trail.agreeing > 1:
+                seeds, searches = [], [_Searched.of(trail)._replace(shakes=0)]
+            else:
+                seeds, searches = seeds + _as_seeds(trail.leaders[:_FINALISTS]), []
+            searches = _until_agreed(some, terrain, budget, seeds, rng, n_jobs, searches)
         shakes = trail.shakes
 
     candidates, records = _candidates(some.part, searches), _records(some.part, searches)

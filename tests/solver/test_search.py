@@ -94,7 +94,7 @@ def test_a_long_search_repeats_exactly_for_any_workers_or_threads(monkeypatch):
     for n_jobs, threads in [(1, 1), (1, 2), (2, 1)]:
         with quiet(), threadpool_limits(threads):
             fits.append(rugged(2).fit(n_jobs=n_jobs))
-    assert len(fits[0].starts) <= search._MOST_SEARCHES + 1  # the survey did not settle it
+    assert len(fits[0].starts) <= search._MOST_SEARCHES + 1  # the survey alone would list eight
     for other in fits[1:]:
         assert other.params.equals(fits[0].params)
         assert other.starts.equals(fits[0].starts)
