@@ -15,24 +15,28 @@ from typing import NamedTuple
 
 import numpy as np
 
+from moestat._fitting.carry import (
+    LONG_RUN,
+    OUT_OF_REACH,
+    SHORT_RUN,
+    on_all_rows,
+    through_wide,
+    with_near,
+    without_spare,
+)
 from moestat._fitting.explore import LANES, Effort, Terrain, Trail, distinct, explore, is_same
 from moestat._fitting.outcome import REPLICATED, StartRecord
-from moestat._fitting.starts import kmeans_start, reductions
+from moestat._fitting.starts import kmeans_start
 from moestat._fitting.subsample import TO_START, Candidate, Subsample
-from moestat._fitting.widen import CHANCE_GAIN, charge, gain_over, widened
 from moestat._likelihood.layout import Params
 from moestat._likelihood.sample import Sample
-from moestat._optimize.accelerated import COLD_STEPS, approach
+from moestat._optimize.accelerated import approach
 from moestat._optimize.newton import sharpened
 from moestat._optimize.objective import Objective, Run
 from moestat._optimize.penalty import NO_PENALTY
 from moestat._optimize.race import Finish, Start
-from moestat._utils import progress
 from moestat._utils.parallel import results_in_order
 from moestat._utils.typing import Array
-
-SHORT_RUN = 2 * COLD_STEPS  # steps that bring a good start close to its maximum
-LONG_RUN = 300  # steps allowed to a finalist
 
 # Work is counted in logits, of which a core does about 400 million a second.
 _SURVEY = Effort(runs=112, work=4e8, survey=True)
@@ -43,8 +47,6 @@ _BUDGET, _MOST_SEARCHES = 2.4e9, 6
 _WORTH_THREADS = 60_000
 
 _FINALISTS = 3
-# A maximum this far behind in the search wins neither on all rows nor without the ridge.
-_OUT_OF_REACH = 10
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,7 @@ def _reached(searches: Iterable[_Searched], finish: Finish) -> int:
 
 def _leaders(searches: Iterable[_Searched]) -> list[Finish]:
     leaders = distinct([each for searched in searches for each in searched.leaders])
-    return [each for each in leaders[:_FINALISTS] if each.value > leaders[0].value - _OUT_OF_REACH]
+    return [each for each in leaders[:_FINALISTS] if each.value > leaders[0].value - OUT_OF_REACH]
 
 
 def _one_search(terrain: Terrain, task: tuple[np.random.Generator, Sequence[Start]]) -> _Searched:
@@ -141,7 +143,7 @@ def _until_agreed(
             if lacking <= 0:
                 return done
             # A maximum of a subsample's noise is not worth replicating: all rows have another.
-            if _without_spare(some, _candidates(some.part, done)[0].run) is not None:
+            if without_spare(some, _candidates(some.part, done)[0].run) is not None:
                 return done
             if lacking > min(round(left / usual), _MOST_SEARCHES - len(works)):
                 break
@@ -168,71 +170,11 @@ def _records(objective: Objective, searches: Sequence[_Searched]) -> list[StartR
     return records
 
 
-def _on_all_rows(some: Subsample, candidates: list[Candidate], maxiter: int) -> list[Candidate]:
-    """Of the finalists that are slow on all rows, only the best goes on, while it may win.
-
-    A maximum that the data pin down carries over in a few steps. Spare experts take
-    hundreds, to fit new noise, and their subsample's information is then no guide.
-    """
-    if some.is_whole:
-        return candidates
-    tried: list[Candidate] = []
-    with progress.stage("on all rows"):
-        for run, _, reached in candidates:
-            bar = max((each.run.value for each in tried), default=-np.inf) - _OUT_OF_REACH
-            tried.append(some.carry(run, min(maxiter, COLD_STEPS), bar)._replace(reached=reached))
-        tried.sort(key=lambda each: -each.run.value)
-        finalists = [each for each in tried if each.run.converged]
-        slow = next((each for each in tried if not each.run.converged), None)
-        if slow is not None:
-            bar = finalists[0].run.value if finalists else -np.inf
-            steps = min(maxiter, LONG_RUN) - slow.run.iterations
-            run = max(slow.run, some.crawl(slow.run.theta, steps, bar), key=lambda run: run.value)
-            finalists.append(Candidate(run, None, slow.reached))
-    return sorted(finalists, key=lambda each: -each.run.value)
-
-
-def _with_near(
-    some: Subsample, candidates: list[Candidate], near: Params | None
-) -> list[Candidate]:
-    """A point that was found on all rows goes there too, in place of the same on a subsample."""
-    if near is None or some.is_whole:
-        return candidates
-    value = approach(some.part, near.theta, SHORT_RUN, warm=True).value
-    others = [each for each in candidates if not is_same(each.run.value, value)]
-    twins = [each for each in candidates if is_same(each.run.value, value)]
-    reached = twins[0].reached if twins else 1
-    return [Candidate(Run(near, [value], False), None, reached), *others]
-
-
 def _candidates(objective: Objective, searches: list[_Searched]) -> list[Candidate]:
     leaders = _leaders(searches)
     if not leaders:
         raise FloatingPointError("every start failed: no run stayed finite")
     return [Candidate(as_run(objective, each), None, _reached(searches, each)) for each in leaders]
-
-
-def _without_spare(some: Subsample, best: Run) -> Params | None:
-    """``best`` less an expert that a thin subsample cannot tell from noise, if it has one."""
-    if not (some.is_thin and some.whole.layout.exchangeable):
-        return None
-    fewer = reductions(some.sample, best.params)[0]
-    return fewer if gain_over(some.part, best, fewer) < charge(some.part) else None
-
-
-def _through_wide(
-    objective: Objective,
-    fewer: Params,
-    starts: list[Params],
-    maxiter: int,
-    rng: np.random.Generator,
-) -> list[Candidate]:
-    """The way to all rows for maxima with an expert that is either small or spare."""
-    wide, run = widened(objective, fewer, starts, rng, maxiter)
-    if wide.is_whole or gain_over(wide.part, run, fewer) > CHANCE_GAIN:
-        return _on_all_rows(wide, [Candidate(run)], maxiter)
-    with progress.stage("on all rows"):
-        return [Candidate(wide.crawl(run.theta, min(maxiter, LONG_RUN)))]
 
 
 def scout(
@@ -257,7 +199,7 @@ def single_run(objective: Objective, maxiter: int, rng: np.random.Generator) -> 
     run = approach(some.part, start.theta, min(maxiter, SHORT_RUN))
     run = resume(some.part, run, min(maxiter, LONG_RUN) - run.iterations)
     record = StartRecord("kmeans", run.value, run.iterations, "best")
-    return Found(_on_all_rows(some, [Candidate(run)], maxiter), [record])
+    return Found(on_all_rows(some, [Candidate(run)], maxiter), [record])
 
 
 def search(
@@ -297,9 +239,9 @@ def search(
         shakes = trail.shakes
 
     candidates, records = _candidates(some.part, searches), _records(some.part, searches)
-    if (smaller := _without_spare(some, candidates[0].run)) is None:
-        finalists = _on_all_rows(some, _with_near(some, candidates, near), maxiter)
+    if (smaller := without_spare(some, candidates[0].run)) is None:
+        finalists = on_all_rows(some, with_near(some, candidates, near), maxiter)
     else:
         starts = [candidates[0].run.params] + ([] if near is None else [near])
-        finalists = _through_wide(objective, smaller, starts, maxiter, rng)
+        finalists = through_wide(objective, smaller, starts, maxiter, rng)
     return Found(finalists, records, shakes + sum(each.shakes for each in searches))

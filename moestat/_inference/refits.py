@@ -6,9 +6,10 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from moestat._fitting.carry import LONG_RUN
 from moestat._fitting.estimate import estimate_from
 from moestat._fitting.explore import LANES, Effort
-from moestat._fitting.search import LONG_RUN, resume, scout
+from moestat._fitting.search import resume, scout
 from moestat._fitting.settings import Settings
 from moestat._fitting.starts import split
 from moestat._likelihood.layout import Params

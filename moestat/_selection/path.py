@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from moestat._fitting.carry import LONG_RUN, SHORT_RUN
 from moestat._fitting.explore import Effort
 from moestat._fitting.record import FitRecord
-from moestat._fitting.search import LONG_RUN, SCOUTING, SHORT_RUN, scout
+from moestat._fitting.search import SCOUTING, scout
 from moestat._fitting.starts import reductions, split
 from moestat._fitting.subsample import Subsample
 from moestat._fitting.widen import CHANCE_GAIN, charge, gain_over, widened
