@@ -1,9 +1,13 @@
 """BLAS is held to one thread during a call, and the caller's setting comes back after it."""
 
+import threading
+
 import pytest
 from threadpoolctl import ThreadpoolController
 
-from moestat import InputError, SGMLMoE
+from moestat import InputError, SGMLMoE, simulate
+from moestat._utils.threads import map_shared, serial_blas
+from tests.support import SCENARIOS, formula_of
 
 
 @pytest.fixture
@@ -48,3 +52,50 @@ def test_a_nested_call_leaves_the_limit_to_the_outer_one(model, threads):
     model.fit([0, 0, 0, 0], callback=callback)
     assert set(after_inner) == {1}
     assert threads() == {2}
+
+
+@pytest.mark.usefixtures("threads")
+def test_shared_tasks_run_once_each_on_two_threads_and_come_back_in_order():
+    meeting, calls, before = threading.Barrier(2, timeout=30), [], threading.active_count()
+
+    def square(task):
+        if task < 2:
+            meeting.wait()
+        calls.append(task)
+        return task**2
+
+    assert list(map_shared(square, range(50))) == [task**2 for task in range(50)]
+    assert sorted(calls) == list(range(50))
+    assert threading.active_count() == before
+
+
+@pytest.mark.usefixtures("threads")
+def test_a_caller_does_its_own_tasks_while_the_helper_is_busy():
+    inner = []
+
+    def outer(_):
+        meeting.wait()
+        inner.append(set(map_shared(lambda _: threading.get_ident(), range(5))))
+        meeting.wait()
+        return threading.get_ident()
+
+    meeting = threading.Barrier(2, timeout=30)
+    with serial_blas():
+        callers = list(map_shared(outer, range(2)))
+    assert sorted(inner, key=min) == [{caller} for caller in sorted(callers)]
+
+
+def test_a_failed_task_raises_in_the_caller_and_restores_blas(threads):
+    with pytest.raises(ZeroDivisionError):
+        list(map_shared(lambda task: 1 / task, [3, 2, 1, 0, 1]))
+    assert threads() == {2}
+
+
+@pytest.mark.usefixtures("threads")
+def test_a_search_whose_passes_are_shared_equals_that_on_one_thread():
+    truth = SCENARIOS["four"]
+    model = SGMLMoE.from_formula(formula_of(truth), simulate(truth, 5000, rng=0), 4)
+    shared = model.fit()
+    with ThreadpoolController().limit(limits=1):
+        alone = model.fit()
+    assert shared.params.equals(alone.params) and shared.starts.equals(alone.starts)

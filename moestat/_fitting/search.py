@@ -45,6 +45,8 @@ SCOUTING = Effort(runs=24, work=1.5e8)
 _BUDGET, _MOST_SEARCHES = 2.4e9, 6
 # With less work in a pass, threads would only wait for each other.
 _WORTH_THREADS = 60_000
+# With so many blocks a pass fills the threads itself, and no search is begun in vain.
+_ENOUGH_BLOCKS = 4
 
 _FINALISTS = 3
 
@@ -115,7 +117,7 @@ def _searches(
 ) -> Generator[_Searched, None, None]:
     """Only the first search sees the seeds."""
     tasks = [(stream, () if i else seeds) for i, stream in enumerate(rng.spawn(count))]
-    threaded = terrain.pass_work > _WORTH_THREADS
+    threaded = terrain.pass_work > _WORTH_THREADS and terrain.rough.n_blocks < _ENOUGH_BLOCKS
     return results_in_order(partial(_one_search, terrain), tasks, n_jobs, threaded, may_stop)
 
 

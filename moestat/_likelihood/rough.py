@@ -23,8 +23,6 @@ from moestat._utils.typing import Array
 _CLIP = np.float32(25)
 # Added to the logit of a class that is not on offer.
 _BARRED = -1e30
-# With fewer rows, whole searches make better use of threads than passes do.
-_THREADED_ROWS = 50_000
 
 
 def _single(values: Array) -> Array:
@@ -67,7 +65,7 @@ def _exp_from_top(values: Array) -> Array:
     """``exp(values - top)`` in place, over the first axis. Returns the top."""
     top = values.max(axis=0)
     values -= top
-    np.exp(np.maximum(values, -_CLIP, out=values), out=values)
+    np.exp(values.clip(-_CLIP, _CLIP, out=values), out=values)
     return top
 
 
@@ -131,7 +129,10 @@ class RoughSample:
         if sample.offsets is None:
             sample = sample.take(np.argsort(sample.codes, kind="stable"))
         self._blocks = [_Rows(block) for block in sample.blocks(width)]
-        self._is_large = sample.n_rows >= _THREADED_ROWS
+
+    @property
+    def n_blocks(self) -> int:
+        return len(self._blocks)
 
     def loglikes_and_scores(self, layout: Layout, thetas: Array) -> tuple[Array, Array]:
         """(S, size) to (S,) and (S, size)."""
@@ -148,10 +149,7 @@ class RoughSample:
             totals = _block_totals(rows, layout, *parts)
             return np.concatenate([each.ravel() for each in totals], dtype=float)
 
-        if self._is_large:
-            total = walk.threaded_total(block_total, self._blocks)
-        else:
-            total = walk.add(map(block_total, self._blocks))
+        total = walk.threaded_total(block_total, self._blocks)
         totals = np.split(total, [count, count + parts[0].size])
         by_gate, by_experts = (each.reshape(n_experts, count, -1) for each in totals[1:])
         scores = [each.swapaxes(0, 1).reshape(count, -1) for each in (by_gate[1:], by_experts)]

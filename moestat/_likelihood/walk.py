@@ -1,12 +1,13 @@
 """The one walk over rows: in blocks that fit the cache, and on threads where they are many."""
 
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import closing
 from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
 
-from moestat._utils.threads import map_ahead
+from moestat._utils.threads import map_shared
 from moestat._utils.typing import Array
 
 T = TypeVar("T")
@@ -49,6 +50,7 @@ def add(parts: Iterable[Array]) -> Array:
 
 def threaded_total(function: Callable[[T], Array], blocks: Sequence[T]) -> Array:
     """The sum over blocks, added in an order that does not depend on the threads."""
-    step = min(_BLOCKS_PER_CHUNK, -(-len(blocks) // 4))  # a chunk for each of four threads
+    step = min(_BLOCKS_PER_CHUNK, -(-len(blocks) // 8))  # short enough to share out evenly
     chunks = [blocks[i : i + step] for i in range(0, len(blocks), step)]
-    return add(map_ahead(lambda chunk: add(map(function, chunk)), chunks))
+    with closing(map_shared(lambda chunk: add(map(function, chunk)), chunks)) as parts:
+        return add(parts)

@@ -55,6 +55,10 @@ class RoughObjective:
         identity = np.eye(layout.size)
         self.root = solve_triangular(damped(curvature, identity, 1e-12)[0], identity, lower=True)
 
+    @property
+    def n_blocks(self) -> int:
+        return self._sample.n_blocks
+
     def at(self, thetas: Array) -> tuple[Array, Array]:
         exact = self.exact
         values, gradients = self._sample.loglikes_and_scores(exact.layout, thetas)

@@ -6,10 +6,10 @@ threads it was allowed go to fixed chunks of rows, which are added up in a fixed
 """
 
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import copy_context
+from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import Any, TypeVar
 
@@ -20,6 +20,7 @@ R = TypeVar("R")
 
 # NumPy holds the GIL between its calls, so further threads only wait for each other.
 _MOST_THREADS = 4
+_cores_are_taken = ContextVar("cores_are_taken", default=False)
 
 
 @cache
@@ -36,6 +37,7 @@ class _Hold:
     depth = 0
     threads = 1
     limiter: Any = None
+    helpers: ThreadPoolExecutor | None = None  # kept, as a short pass cannot pay to start them
 
 
 @contextmanager
@@ -46,6 +48,7 @@ def serial_blas() -> Iterator[None]:
             allowed = min((pool["num_threads"] for pool in _blas().info()), default=1)
             _Hold.threads = min(allowed, _MOST_THREADS)
             _Hold.limiter = _blas().limit(limits=1)
+            _Hold.helpers = ThreadPoolExecutor(_Hold.threads - 1) if allowed > 1 else None
         _Hold.depth += 1
     try:
         yield
@@ -54,23 +57,49 @@ def serial_blas() -> Iterator[None]:
             _Hold.depth -= 1
             if _Hold.depth == 0:
                 _Hold.limiter.restore_original_limits()
+                if _Hold.helpers is not None:
+                    _Hold.helpers.shutdown(cancel_futures=True)
+
+
+def map_shared(function: Callable[[T], R], tasks: Sequence[T]) -> Generator[R, None, None]:
+    """Yield ``function(task)`` in order, for short tasks, which the caller shares with helpers.
+
+    It takes back those that have not begun, so helpers that are busy elsewhere cost it nothing.
+    """
+    with serial_blas():
+        helpers = _Hold.helpers
+        if helpers is None or len(tasks) == 1 or _cores_are_taken.get():
+            yield from map(function, tasks)
+            return
+        futures = {
+            i: helpers.submit(copy_context().run, function, task) for i, task in enumerate(tasks)
+        }
+        own, unclaimed = {}, iter(range(len(tasks)))
+        try:
+            for i in range(len(tasks)):
+                while not futures[i].done() and (j := next(unclaimed, None)) is not None:
+                    if j >= i and futures[j].cancel():
+                        own[j] = function(tasks[j])
+                yield own.pop(i) if i in own else futures[i].result()
+                del futures[i]
+        finally:
+            for future in futures.values():
+                future.cancel()
 
 
 def map_ahead(function: Callable[[T], R], tasks: Sequence[T]) -> Iterator[R]:
-    """Yield ``function(task)`` in order, on as many threads as BLAS was allowed.
+    """Yield ``function(task)`` in order, for long tasks, each on a thread of its own.
 
     Tasks that are under way when the caller stops, or is interrupted, end at their next tick.
     """
-    if len(tasks) == 1:
-        yield function(tasks[0])
-        return
     with serial_blas():
-        if _Hold.threads == 1:
+        if _Hold.threads == 1 or len(tasks) == 1:
             yield from map(function, tasks)
             return
         stop, pool = threading.Event(), ThreadPoolExecutor(_Hold.threads)
         with progress.until(stop):
             context = copy_context()
+        context.run(_cores_are_taken.set, True)
         try:
             yield from pool.map(lambda task: context.copy().run(function, task), tasks)
         finally:
