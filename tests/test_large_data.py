@@ -5,8 +5,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 from moestat import MixingMeasure, SGMLMoE, simulate
+from moestat._api.handle import unwrap
 from moestat._fitting import subsample, widen
 from moestat._fitting.subsample import Size
+from moestat._likelihood.passes import loglike
+from moestat._optimize.objective import Objective
+from moestat._optimize.penalty import WEAK_RIDGE
 from tests.support import SCENARIOS, formula_of, quiet
 
 PAPER = SCENARIOS["paper"]
@@ -67,3 +71,25 @@ def test_an_expert_with_one_row_in_200_is_found_among_a_million():
     assert selection.n_experts == 4
     gain = expected.llf - selection.table.loc[3, "llf"]
     assert selection.results.llf > expected.llf - 0.02 * gain
+
+
+@pytest.mark.parametrize("weights", [None, np.arange(4000) % 3 + 1])
+def test_a_subsample_keeps_outliers_and_rare_classes_and_is_still_fair(weights):
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=4000), rng.integers(2, size=4000)
+    x[:5], y[5:13] = 300, 2
+    model = SGMLMoE(y, np.c_[np.ones(4000), x], 1, freq_weights=weights)
+    whole = Objective(unwrap(model).data.sample, 1, WEAK_RIDGE)
+    assert sorted(whole.sample.unusual_rows) == list(range(13))
+    parts = [subsample.Subsample(whole, rng, Size(400, 1)).sample for _ in range(200)]
+    far = whole.sample.x[1, 0]
+    assert {((part.x[1] == far).sum(), (part.codes == 2).sum()) for part in parts} == {(5, 8)}
+    # The outliers all but make up this log-likelihood, so a wrong weight for them would show.
+    params = whole.params(np.array([0.0, 100.0, 0.0, -100.0]))
+    estimates = [10 * loglike(part, params) for part in parts]
+    assert_allclose(np.mean(estimates), loglike(whole.sample, params), rtol=0.01)
+    assert_allclose(10 * parts[0].class_totals[2], whole.sample.class_totals[2])
+
+
+def test_rows_of_normal_covariates_are_not_unusual():
+    assert not len(unwrap(model_of(PAPER, 12_000)).data.sample.unusual_rows)

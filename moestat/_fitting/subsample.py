@@ -1,6 +1,7 @@
 """Working on part of a large sample, and carrying the result over to all of it."""
 
 import copy
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from moestat._likelihood.information import information
 from moestat._likelihood.layout import Params
+from moestat._likelihood.products import weigh
 from moestat._likelihood.sample import Sample
 from moestat._optimize.accelerated import approach
 from moestat._optimize.lanes import SinglePrecision
@@ -39,6 +41,19 @@ class Candidate(NamedTuple):
     reached: int = 1
 
 
+def _drawn(sample: Sample, units: int, rng: np.random.Generator) -> Sample:
+    """So many random units and, without groups, the most unusual rows at a fair weight.
+
+    A maximum that has not seen those rows can be very far from one on all rows.
+    """
+    drawn = np.sort(rng.choice(sample.n_units, units, replace=False))
+    if sample.offsets is not None or not len(sure := sample.unusual_rows[: units // 10]):
+        return sample.take(drawn)
+    rows = np.union1d(drawn, sure)
+    some, scales = sample.take(rows), np.where(np.isin(rows, sure), units / sample.n_units, 1.0)
+    return replace(some, weights=weigh(scales, some.weights))
+
+
 class Subsample:
     """``part`` is ``whole`` on a subsample that pins the parameters down, if that pays."""
 
@@ -52,7 +67,7 @@ class Subsample:
             int(rows * sample.n_units / sample.n_rows), _UNITS_PER_EXPERT * layout.n_experts
         )
         if 2 * units <= sample.n_units:
-            some = sample.take(np.sort(rng.choice(sample.n_units, units, replace=False)))
+            some = _drawn(sample, units, rng)
             penalty = whole.penalty.for_subsample(some.row_total / sample.row_total)
             self.part = Objective(some, layout.n_experts, penalty)
 
@@ -86,7 +101,8 @@ class Subsample:
 
     @cached_property
     def _single(self) -> Objective:
-        return SinglePrecision(self.whole)
+        """Rough passes clip logits, which hides how far on the wrong side an outlier lies."""
+        return self.whole if len(self.whole.sample.unusual_rows) else SinglePrecision(self.whole)
 
     def _exactly(self, run: Run) -> Run:
         return Run(run.params, [self.whole.at(run.theta).value], run.converged)
@@ -104,5 +120,5 @@ class Subsample:
         return Candidate(self._exactly(climb(self._single, run.theta)), guess)
 
     def crawl(self, theta: Array, maxiter: int, bar: float = -np.inf) -> Run:
-        """A long run on all rows, in single precision."""
+        """A long run on all rows, in single precision where that is safe."""
         return self._exactly(approach(self._single, theta, maxiter, warm=True, bar=bar))

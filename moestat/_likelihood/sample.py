@@ -17,6 +17,8 @@ from moestat._utils.typing import Array
 
 # Up to this many rows the blocks are kept: small samples see thousands of passes.
 _KEPT_ROWS = 50_000
+# A multiple of the mean leverage, which two rows in a million reach with one normal covariate.
+_UNUSUAL = 12
 
 
 def _unit_weights(weights: Array | None, firsts: Array | None, sampled: bool) -> Array | None:
@@ -122,6 +124,19 @@ class Sample:
         """The length of the longest row of either design."""
         squares = (np.einsum("pn,pn->n", a, a).max(initial=0) for a in (self.x, self.z))
         return float(np.sqrt(max(squares)))
+
+    @cached_property
+    def unusual_rows(self) -> Array:
+        """Rows that lie far out in a design, or have a rare class, the most unusual first."""
+        counts = np.bincount(self.codes)
+        leverage = (counts[counts > 0].mean() / np.maximum(counts, 1))[self.codes]
+        for design in (
+            [self.x] if self.z is self.x or self.offsets is not None else [self.x, self.z]
+        ):
+            squares = np.einsum("pn,pn->n", design, design)
+            np.maximum(leverage, squares / (squares.mean() or 1.0), out=leverage)
+        rows = np.flatnonzero(leverage > _UNUSUAL)
+        return rows[np.argsort(-leverage[rows], kind="stable")]
 
     @cached_property
     def gate_gram(self) -> Array:
