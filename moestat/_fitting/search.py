@@ -19,6 +19,7 @@ from moestat._fitting.carry import (
     LONG_RUN,
     OUT_OF_REACH,
     SHORT_RUN,
+    is_climbing,
     on_all_rows,
     through_wide,
     with_near,
@@ -191,7 +192,8 @@ def scout(
     if objective.layout.n_experts > 1:
         leaders = explore(Terrain(objective, maxiter), effort, rng, seeds).leaders
         theta = leaders[0].theta if leaders else theta
-    return approach(objective, theta, min(maxiter, SHORT_RUN), warm=True)
+    run = approach(objective, theta, min(maxiter, SHORT_RUN), warm=True)
+    return resume(objective, run, maxiter - run.iterations) if is_climbing(run) else run
 
 
 def single_run(objective: Objective, maxiter: int, rng: np.random.Generator) -> Found:
