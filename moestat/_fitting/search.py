@@ -9,7 +9,7 @@ On large data all this happens on a subsample.
 
 from collections.abc import Generator, Iterable, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -206,6 +206,26 @@ def single_run(objective: Objective, maxiter: int, rng: np.random.Generator) -> 
     return Found(on_all_rows(some, [Candidate(run)], maxiter), [record])
 
 
+def _found(
+    some: Subsample,
+    searches: list[_Searched],
+    near: Params | None,
+    maxiter: int,
+    rng: np.random.Generator,
+) -> tuple[Found, bool]:
+    """The searches' best maxima on all rows, and whether more searches could add nothing."""
+    candidates, records = _candidates(some.part, searches), _records(some.part, searches)
+    if (smaller := without_spare(some, candidates[0].run)) is None:
+        finalists = on_all_rows(some, with_near(some, candidates, near), maxiter)
+    else:
+        starts = [candidates[0].run.params] + ([] if near is None else [near])
+        finalists = through_wide(some.whole, smaller, starts, maxiter, rng)
+    best = finalists[0].run.value
+    reached = sum(each.reached for each in finalists if is_same(best, each.run.value))
+    found = Found(finalists, records, sum(each.shakes for each in searches))
+    return found, smaller is not None or reached >= REPLICATED
+
+
 def search(
     objective: Objective,
     count: int | None,
@@ -219,33 +239,29 @@ def search(
     The first also starts from ``near``.
     """
     seeds = [] if near is None else [Start("merged", near.theta)]
-    some, shakes = Subsample(objective, rng), 0
+    some = Subsample(objective, rng)
     if count is not None:
         searches = list(_searches(Terrain(some.part, maxiter), count, seeds, rng, n_jobs))
-    else:
-        fewer = Subsample(objective, rng, TO_START)
-        terrain = Terrain(fewer.part, maxiter)
-        trail = explore(terrain, _SURVEY, rng, seeds)
-        if trail.is_clear:
-            some, searches = (
-                fewer,
-                [_Searched(distinct([each]), each.passes) for each in trail.lines],
-            )
-        else:
-            budget = _BUDGET - trail.passes * terrain.pass_work
-            terrain = terrain if fewer.is_whole else Terrain(some.part, maxiter)
-            # A survey that agrees with itself counts as a search. Any other only gives a lead.
-            if fewer.is_whole and trail.agreeing > 1:
-                seeds, searches = [], [_Searched.of(trail)._replace(shakes=0)]
-            else:
-                seeds, searches = seeds + _as_seeds(trail.leaders[:_FINALISTS]), []
-            searches = _until_agreed(some, terrain, budget, seeds, rng, n_jobs, searches)
-        shakes = trail.shakes
+        return _found(some, searches, near, maxiter, rng)[0]
 
-    candidates, records = _candidates(some.part, searches), _records(some.part, searches)
-    if (smaller := without_spare(some, candidates[0].run)) is None:
-        finalists = on_all_rows(some, with_near(some, candidates, near), maxiter)
+    fewer = Subsample(objective, rng, TO_START)
+    terrain = Terrain(fewer.part, maxiter)
+    trail = explore(terrain, _SURVEY, rng, seeds)
+    if trail.is_clear:
+        lines = [_Searched(distinct([each]), each.passes) for each in trail.lines]
+        found, is_settled = _found(fewer, lines, near, maxiter, rng)
+        if is_settled:
+            return replace(found, shakes=trail.shakes)
+        # All rows prefer another maximum than the one that the subsample's lines agreed on.
+        near = found.finalists[0].run.params
+
+    budget = _BUDGET - trail.passes * terrain.pass_work
+    terrain = terrain if fewer.is_whole else Terrain(some.part, maxiter)
+    # A survey that agrees with itself counts as a search. Any other only gives a lead.
+    if fewer.is_whole and trail.agreeing > 1:
+        seeds, searches = [], [_Searched.of(trail)._replace(shakes=0)]
     else:
-        starts = [candidates[0].run.params] + ([] if near is None else [near])
-        finalists = through_wide(objective, smaller, starts, maxiter, rng)
-    return Found(finalists, records, shakes + sum(each.shakes for each in searches))
+        seeds, searches = seeds + _as_seeds(trail.leaders[:_FINALISTS]), []
+    searches = _until_agreed(some, terrain, budget, seeds, rng, n_jobs, searches)
+    found = _found(some, searches, near, maxiter, rng)[0]
+    return replace(found, shakes=found.shakes + trail.shakes)

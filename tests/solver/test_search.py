@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_limits
 
 import moestat
-from moestat import SGMLMoE
+from moestat import SGMLMoE, simulate
 from moestat._fitting import search
 from moestat._fitting.starts import Starts
 from moestat._optimize.lanes import RoughObjective
@@ -16,7 +16,7 @@ from moestat._optimize.objective import Objective
 from moestat._optimize.penalty import WEAK_RIDGE
 from moestat._optimize.race import Start, race
 from moestat._utils import progress
-from tests.support import assert_same_fit, quiet, real_data, survey
+from tests.support import SCENARIOS, assert_same_fit, quiet, real_data, survey
 
 
 def rugged(n_experts):
@@ -58,6 +58,20 @@ def test_a_maximum_that_was_not_replicated_says_what_to_do(monkeypatch):
     assert res.mle_retvals["n_reached"] < 3
     assert f"Only {res.mle_retvals['n_reached']} of {len(res.starts)} " in advice(res)[0]
     assert "n_starts=" in advice(res)[0]
+
+
+def test_a_survey_that_all_rows_overrule_leads_to_full_searches(monkeypatch):
+    model = SGMLMoE.from_formula("y ~ x1", simulate(SCENARIOS["paper"], 8000, rng=0), 2)
+    surveyed, carry = model.fit(), search.on_all_rows
+
+    def overruled(some, candidates, maxiter):
+        finalists = carry(some, candidates, maxiter)
+        return finalists if some.is_whole else [finalists[0]._replace(reached=1)]
+
+    monkeypatch.setattr(search, "on_all_rows", overruled)
+    searched = model.fit()
+    assert searched.mle_retvals["n_reached"] == len(searched.starts) == 3 < len(surveyed.starts)
+    assert searched.llf == pytest.approx(surveyed.llf)
 
 
 def test_n_starts_counts_searches_and_one_is_a_single_run(res):
