@@ -21,9 +21,9 @@ from vignettes.common import SCENARIOS, model_of
 
 
 def has_flexmix() -> bool:
-    check = ["Rscript", "-e", "library(flexmix)"]
+    check = ["Rscript", "-e", "library(flexmix); library(survival)"]
     if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
-        print("Skipping flexmix: it needs R and its package (Debian: r-cran-flexmix).")
+        print("Skipping flexmix: it needs R with the packages flexmix and survival.")
         return False
     return True
 
