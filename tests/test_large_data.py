@@ -11,6 +11,7 @@ from moestat._fitting.subsample import Size
 from moestat._likelihood.passes import loglike
 from moestat._optimize.objective import Objective
 from moestat._optimize.penalty import WEAK_RIDGE
+from moestat._selection import path
 from tests.support import SCENARIOS, formula_of, quiet
 
 PAPER = SCENARIOS["paper"]
@@ -48,6 +49,19 @@ def test_a_spare_level_is_stopped_early_and_the_others_are_exact(criterion):
     with quiet():
         spare = selection.results_at(3)
     assert spare.converged and spare.llf > ridged[1] - 0.1
+
+
+@pytest.mark.usefixtures("thin")
+@pytest.mark.parametrize(("charge", "spare"), [(1.0, False), (1e4, True)])
+def test_a_level_is_spare_if_it_stops_short_and_cannot_pay_its_charge(monkeypatch, charge, spare):
+    monkeypatch.setattr(path, "charge", lambda _: charge)
+    monkeypatch.setattr(path, "SHORT_RUN", 1)
+    sample = unwrap(model_of(PAPER, 12_000)).data.sample
+    levels = path.Path(sample, WEAK_RIDGE, np.random.default_rng(0))
+    levels.search(1)
+    levels.search(2)
+    assert levels.level(2).value > levels.level(1).value + 2000
+    assert levels.level(2).spare == spare
 
 
 @pytest.mark.usefixtures("thin")

@@ -10,11 +10,12 @@ from threadpoolctl import threadpool_limits
 import moestat
 from moestat import SGMLMoE, simulate
 from moestat._fitting import search
+from moestat._fitting.explore import Trail
 from moestat._fitting.starts import Starts
 from moestat._optimize.lanes import RoughObjective
 from moestat._optimize.objective import Objective
 from moestat._optimize.penalty import WEAK_RIDGE
-from moestat._optimize.race import Start, race
+from moestat._optimize.race import Finish, Start, race
 from moestat._utils import progress
 from tests.support import SCENARIOS, assert_same_fit, quiet, real_data, survey
 
@@ -58,6 +59,22 @@ def test_a_maximum_that_was_not_replicated_says_what_to_do(monkeypatch):
     assert res.mle_retvals["n_reached"] < 3
     assert f"Only {res.mle_retvals['n_reached']} of {len(res.starts)} " in advice(res)[0]
     assert "n_starts=" in advice(res)[0]
+
+
+@pytest.mark.parametrize(
+    ("heights", "is_clear"),
+    [
+        ([0, 0, 0, -50, -60], True),
+        ([0, 0, -50, -50, -50], False),
+        ([0, 0, 0, -1, -2], False),
+        ([0, 0, 0, 0, -1, -2], True),
+    ],
+)
+def test_a_survey_is_clear_with_three_lines_at_the_top_and_more_for_near_rivals(heights, is_clear):
+    trail, theta = Trail(), np.zeros(1)
+    for line, height in enumerate(heights):
+        trail.add(Finish(Start("random", theta, line), theta, height - 1000.0, 10, True))
+    assert trail.is_clear == is_clear
 
 
 def test_a_survey_that_all_rows_overrule_leads_to_full_searches(monkeypatch):
