@@ -17,11 +17,6 @@ LONG_RUN = 300  # steps allowed to a finalist
 OUT_OF_REACH = 10
 
 
-def is_climbing(run: Run) -> bool:
-    """Was it cut off while it still gained enough to change a criterion? Outliers cause that."""
-    return not run.converged and run.value - run.history[-5:][0] > 0.5
-
-
 def on_all_rows(some: Subsample, candidates: list[Candidate], maxiter: int) -> list[Candidate]:
     """Of the finalists that are slow on all rows, only the best goes on, while it may win.
 

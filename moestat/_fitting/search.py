@@ -19,7 +19,6 @@ from moestat._fitting.carry import (
     LONG_RUN,
     OUT_OF_REACH,
     SHORT_RUN,
-    is_climbing,
     on_all_rows,
     through_wide,
     with_near,
@@ -31,7 +30,7 @@ from moestat._fitting.starts import kmeans_start
 from moestat._fitting.subsample import TO_START, Candidate, Subsample
 from moestat._likelihood.layout import Params
 from moestat._likelihood.sample import Sample
-from moestat._optimize.accelerated import approach
+from moestat._optimize.accelerated import approach, is_climbing
 from moestat._optimize.newton import sharpened
 from moestat._optimize.objective import Objective, Run
 from moestat._optimize.penalty import NO_PENALTY

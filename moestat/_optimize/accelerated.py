@@ -32,6 +32,8 @@ _BACKTRACKS = 8
 _REACH = 8.0
 # A run's hope is this multiple of what it gained in so many recent steps.
 _HOPE, _PACE_STEPS = 5, 4
+# A gain in those steps that is enough to change a criterion.
+_STILL_CLIMBING = 0.5
 # `maximise` goes this far below its tolerance before the check. The extra steps are
 # cheaper than a second information matrix, and leave the estimates exact to many digits.
 # The same digits leave a gain in proportion to the rows, so this is for 100 of them.
@@ -40,6 +42,16 @@ _POLISH = 1e-8
 
 def _rounding(value: float) -> float:
     return 1e-14 * (abs(value) + 1)
+
+
+def _pace(history: list[float]) -> float:
+    """What the recent steps gained."""
+    return history[-1] - history[-1 - _PACE_STEPS :][0]
+
+
+def is_climbing(run: Run) -> bool:
+    """Was it cut off while it still gained much? Outliers cause that."""
+    return not run.converged and _pace(run.history) > _STILL_CLIMBING
 
 
 def _step(surrogate: Surrogate, point: Point, direction: Array) -> Point:
@@ -118,7 +130,7 @@ class _Ascent:
         """Where the run would be after keeping up its recent pace for a long while."""
         if self.steps < _PACE_STEPS:
             return np.inf
-        return self._history[-1] + _HOPE * (self._history[-1] - self._history[-1 - _PACE_STEPS])
+        return self._history[-1] + _HOPE * _pace(self._history)
 
     def _aim(self, life: int) -> None:
         self._life = life

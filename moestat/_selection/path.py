@@ -165,9 +165,8 @@ class Path:
         if isinstance(found.penalty, Shrinkage):
             some = some.under(found.penalty)
         if k == 1 or not some.is_thin:
-            return _at_fixed_penalty(
-                some.whole, some.carry(found.run, LONG_RUN if k == 1 else 3 * SHORT_RUN).run, False
-            )
+            steps = LONG_RUN if k == 1 else 3 * SHORT_RUN
+            return _at_fixed_penalty(some.whole, some.carry(found.run, steps).run, False)
         below, run = self.level(k - 1), found.run
         if gain_over(some.part, run, below.params) < charge(some.part):
             if below.spare:
