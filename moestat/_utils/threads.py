@@ -66,9 +66,12 @@ def map_shared(function: Callable[[T], R], tasks: Sequence[T]) -> Generator[R, N
 
     It takes back those that have not begun, so helpers that are busy elsewhere cost it nothing.
     """
+    if len(tasks) == 1:
+        yield function(tasks[0])
+        return
     with serial_blas():
         helpers = _Hold.helpers
-        if helpers is None or len(tasks) == 1 or _cores_are_taken.get():
+        if helpers is None or _cores_are_taken.get():
             yield from map(function, tasks)
             return
         futures = {
@@ -88,7 +91,7 @@ def map_shared(function: Callable[[T], R], tasks: Sequence[T]) -> Generator[R, N
 
 
 def map_ahead(function: Callable[[T], R], tasks: Sequence[T]) -> Iterator[R]:
-    """Yield ``function(task)`` in order, for long tasks, each on a thread of its own.
+    """Yield ``function(task)`` in order, for long tasks, on threads that last one call.
 
     Tasks that are under way when the caller stops, or is interrupted, end at their next tick.
     """
