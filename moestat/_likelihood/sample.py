@@ -119,10 +119,14 @@ class Sample:
     def class_totals(self) -> Array:
         return np.bincount(self.codes, self.weights, self.n_classes).astype(float)
 
+    @property
+    def _designs(self) -> list[Array]:
+        return [self.x] if self.z is self.x else [self.x, self.z]
+
     @cached_property
     def radius(self) -> float:
         """The length of the longest row of either design."""
-        squares = (np.einsum("pn,pn->n", a, a).max(initial=0) for a in (self.x, self.z))
+        squares = (np.einsum("pn,pn->n", a, a).max(initial=0) for a in self._designs)
         return float(np.sqrt(max(squares)))
 
     @cached_property
@@ -130,9 +134,7 @@ class Sample:
         """Rows that lie far out in a design, or have a rare class, the most unusual first."""
         counts = np.bincount(self.codes)
         leverage = (counts[counts > 0].mean() / np.maximum(counts, 1))[self.codes]
-        for design in (
-            [self.x] if self.z is self.x or self.offsets is not None else [self.x, self.z]
-        ):
+        for design in self._designs if self.offsets is None else [self.x]:
             squares = np.einsum("pn,pn->n", design, design)
             np.maximum(leverage, squares / (squares.mean() or 1.0), out=leverage)
         rows = np.flatnonzero(leverage > _UNUSUAL)
