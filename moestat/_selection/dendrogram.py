@@ -1,4 +1,4 @@
-"""The chain of merges of a labelled measure: the paper's dendrogram."""
+"""The chain of merges of a labelled measure: the dendrogram."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,10 +18,15 @@ from moestat._utils.typing import Array
 
 @dataclass(frozen=True, eq=False)
 class Tree:
-    """The merges of ``top``. If it is standardised, ``to_user`` maps back to the user's units."""
+    """The merges of ``top``. If it is standardised, ``to_user`` maps back to the user's units.
+
+    The paper's merges follow from ``top`` alone. Those ``by_likelihood`` need the data, so they
+    are kept, with the atoms at each number of experts from the top down.
+    """
 
     top: Measure
     to_user: tuple[Array, Array] | None = None
+    by_likelihood: tuple[list[atoms.Merge], list[tuple[Array, Array]]] | None = None
 
     @classmethod
     def of(cls, model: Model, params: Params, standardize: bool) -> "Tree":
@@ -33,21 +38,24 @@ class Tree:
 
     @cached_property
     def _chain(self) -> tuple[list[atoms.Merge], list[tuple[Array, Array]]]:
-        return atoms.merge_chain(*self.top.atoms)
+        return self.by_likelihood or atoms.merge_chain(*self.top.atoms)
 
     @property
     def merges(self) -> list[atoms.Merge]:
         return self._chain[0]
 
-    def atoms_at(self, n_experts: Any) -> tuple[Array, Array]:
-        """The atoms with ``n_experts`` left, in the units of ``top``."""
+    def check_size(self, n_experts: Any) -> int:
         top = self.top.n_experts
         if check_count("The number of experts", n_experts) > top:
             raise InputError(
                 f"Merging gives 1 to {top} experts here, not {n_experts}. For more, fit a "
                 "larger model."
             )
-        return self._chain[1][top - n_experts]
+        return int(n_experts)
+
+    def atoms_at(self, n_experts: Any) -> tuple[Array, Array]:
+        """The atoms with ``n_experts`` left, in the units of ``top``."""
+        return self._chain[1][self.top.n_experts - self.check_size(n_experts)]
 
     def measure(self, n_experts: int) -> Measure:
         """The atoms, in the user's units."""

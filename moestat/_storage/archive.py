@@ -14,10 +14,10 @@ from moestat._storage.codec import Decoder, Encoder
 from moestat._utils.errors import LoadError
 from moestat._version import __version__
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # For each earlier version, the function that turns its state into the next version's.
-# Format 3 only adds keys, which a reader takes to be absent from format 2.
-MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: format1.migrate, 2: lambda state: state}
+# Formats 3 and 4 only add keys, which a reader takes to be absent from earlier ones.
+MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: format1.migrate, 2: dict, 3: dict}
 
 DAMAGED = "The file is damaged, or was not saved by moestat. Restore it from a copy, or fit again."
 _DIGEST_SIZE = 32

@@ -11,6 +11,7 @@ from moestat._inference.distal import DistalMeans
 from moestat._inference.effects.marginal_effects import Effects
 from moestat._inference.prediction import Predicted
 from moestat._likelihood.layout import Params
+from moestat._measure.atoms import Merge
 from moestat._selection.dendrogram import Tree
 from moestat._selection.one_logit import OneLogit
 from moestat._selection.selected import SelectedModel
@@ -46,11 +47,18 @@ def _read_measure(state: State, functions: Functions) -> Measure:
 
 
 def _write_tree(tree: Tree) -> State:
-    return {"top": _write_measure(tree.top), "to_user": tree.to_user}
+    state = {"top": _write_measure(tree.top), "to_user": tree.to_user}
+    if tree.by_likelihood is None:
+        return state
+    merges, chain = tree.by_likelihood
+    return state | {"merges": [tuple(merge) for merge in merges], "atoms": chain}
 
 
 def _read_tree(state: State, functions: Functions) -> Tree:
-    return Tree(_read_measure(state["top"], functions), state["to_user"])
+    chain = None
+    if "merges" in state:
+        chain = [Merge(*merge) for merge in state["merges"]], state["atoms"]
+    return Tree(_read_measure(state["top"], functions), state["to_user"], chain)
 
 
 def _write_selection(selected: SelectedModel) -> State:
