@@ -22,7 +22,9 @@ class Dendrogram(Renamable, Displayed, Handle[Tree], holds=Tree):
     """The chain of measures made by merging the closest pair of atoms, again and again.
 
     An *atom* is an expert, taken as a weighted point (see `MixingMeasure`). A merge puts one
-    atom at the pair's weighted mean, and its *height* is the pair's dissimilarity.
+    atom at the pair's weighted mean, and its *height* is the pair's dissimilarity. With
+    ``merge="likelihood"``, the closest pair is the one whose merge costs the least likelihood, and
+    the height is the mean log-likelihood lost.
 
     Get one from `SGMLMoEResults.dendrogram` or `MixingMeasure.dendrogram`.
     """
@@ -37,7 +39,7 @@ class Dendrogram(Renamable, Displayed, Handle[Tree], holds=Tree):
 
     @property
     def heights(self) -> pd.Series:
-        """The least dissimilarity between two atoms, at each number of experts from 2."""
+        """The height of the next merge, at each number of experts from 2."""
         return self._plain.heights
 
     @property

@@ -57,6 +57,8 @@ def show_tree(tree: Tree) -> Summary:
     pairs = [f"{names[int(i)]} with {names[int(j)]}" for i, j in tree.linkage[:, :2]]
     rows = labelled(pairs, map(str, range(count, 1, -1)), column(tree.linkage[:, 2]))
     note = "A height is the dissimilarity of the closest two experts, which are merged next."
+    if tree.by_likelihood is not None:
+        note = "A height is the mean log-likelihood that is lost by the cheapest merge."
     return Display(f"Dendrogram(n_experts={count})", ["merge", "experts", "height"], rows, note)
 
 

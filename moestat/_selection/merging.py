@@ -1,7 +1,6 @@
-"""Fits at each size on the paper's merge path, and the criteria along it."""
+"""Fits at each size on a merge path, and the criteria along it."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,43 +18,56 @@ from moestat._likelihood.coordinates import from_atoms
 from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import fit_statistics, loglike
 from moestat._likelihood.sample import Sample
-from moestat._optimize.objective import Run
+from moestat._optimize.objective import Objective, Run
 from moestat._optimize.penalty import Penalty, Shrinkage
 from moestat._selection.dendrogram import Tree
+from moestat._selection.likelihood_path import likelihood_path
 from moestat._selection.table import criteria_table
-from moestat._utils.arguments import check_number
+from moestat._utils import progress
+from moestat._utils.arguments import check_number, check_option
+
+MERGES = ("distance", "likelihood")
 
 
 @dataclass(frozen=True, eq=False)
 class Merging:
-    """The merge path from ``top``, with no refit."""
+    """A merge path: its tree, and the solver's parameters at each number of experts."""
 
-    model: Model
-    top: Params
-    standardize: bool
+    tree: Tree
+    params: dict[int, Params]
 
     @classmethod
-    def of(cls, fit: Fit, standardize: bool) -> "Merging":
-        return cls(fit.model, fit.record.params, standardize)
+    def by_distance(cls, model: Model, top: Params, standardize: bool) -> "Merging":
+        tree, count = Tree.of(model, top, standardize), top.n_experts
+        below = {k: from_atoms(top.layout, *tree.atoms_at(k), standardize) for k in range(1, count)}
+        return cls(tree, below | {count: top})
 
-    @cached_property
-    def tree(self) -> Tree:
-        return Tree.of(self.model, self.top, self.standardize)
+    @classmethod
+    def by_likelihood(
+        cls, model: Model, objective: Objective, top: Params, standardize: bool = True
+    ) -> "Merging":
+        tree = Tree.of(model, top, standardize)
+        with progress.stage("merging"):
+            merges, path = likelihood_path(objective, top)
+        chain = [model.measure(params, standardize).atoms for params in path]
+        tree = replace(tree, by_likelihood=(merges, chain))
+        return cls(tree, {params.n_experts: params for params in path})
 
-    def params(self, k: int) -> Params:
-        """The solver's parameters with ``k`` experts."""
-        atoms = self.tree.atoms_at(k)
-        if k == self.top.n_experts:
-            return self.top
-        return from_atoms(self.top.layout, *atoms, self.standardize)
+    @classmethod
+    def of(cls, fit: Fit, standardize: bool, merge: str = "distance") -> "Merging":
+        top = fit.record.params
+        if check_option("merge", merge, MERGES) == "distance":
+            return cls.by_distance(fit.model, top, standardize)
+        sample = fit.model.rows("Merging by likelihood").sample
+        objective = Objective(sample, fit.n_experts, fit.record.penalty)
+        return cls.by_likelihood(fit.model, objective, top, standardize)
 
-    def table(self, weight: Any, sample: Sample | None = None) -> pd.DataFrame:
-        """Every criterion at every size, on the model's rows or on ``sample``."""
-        sample = sample or self.model.rows("The merge path").sample
+    def table(self, sample: Sample, weight: Any = None) -> pd.DataFrame:
+        """Every criterion at every number of experts, on the rows of ``sample``."""
         n = sample.unit_total
         weight = np.log(n) if weight is None else check_number("weight", weight, "None or ")
-        sizes = range(1, self.top.n_experts + 1)
-        table = criteria_table(sample, {k: fit_statistics(sample, self.params(k)) for k in sizes})
+        statistics = {k: fit_statistics(sample, params) for k, params in self.params.items()}
+        table = criteria_table(sample, statistics)
         table["height"] = self.tree.heights
         table["mean_llf"] = table["llf"] / n
         parts = table["height"].to_numpy(), table["mean_llf"].to_numpy(), weight
@@ -99,7 +111,8 @@ def unrefitted(fit: Fit, params: Params) -> Fit:
 
 def merge_to(fit: Fit, k: int, standardize: bool, rng: np.random.Generator | None) -> Fit:
     """The fit with ``k`` experts: refitted with ``rng``, or the barycentres with None."""
-    near = Merging.of(fit, standardize).params(k)
+    merging = Merging.of(fit, standardize)
+    near = merging.params[merging.tree.check_size(k)]
     is_final = not fit.is_merged and fit.record.settings.alpha != "firm"
     if k == fit.n_experts and (rng is None or is_final):
         return fit

@@ -53,7 +53,8 @@ class Path:
         options = [found[k].params] if k in found else []
         options += [] if hint is None else [hint]
         if k + 1 in found:
-            options += reductions(sample, found[k + 1].params)[:_REDUCTIONS]
+            merged = reductions(sample, found[k + 1].params)[:_REDUCTIONS]
+            options += [reduction.params for reduction in merged]
         if k - 1 in found:
             options += [split(sample, found[k - 1].params, j, self._rng) for j in range(k - 1)]
         return [Start("given", params.theta) for params in options]

@@ -119,7 +119,7 @@ class PathFits:
             if below.spare:
                 return self._with_twin(found.some, below)
             final = self.found[k + 1].params if k + 1 in self.final else None
-            above = [] if final is None else reductions(some.sample, final)[:1]
+            above = [] if final is None else [reductions(some.sample, final)[0].params]
             found = found.widened(below.params, above, self._rng, LONG_RUN)
             if found.gain_over(below.params) < CHANCE_GAIN:
                 return self._with_twin(found.some, below)

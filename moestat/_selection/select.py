@@ -54,8 +54,8 @@ def _firm_merging(model: Model, top: int, rng: np.random.Generator) -> tuple[Mer
     with progress.stage("the dendrogram"):
         run = resume(objective, short_search(objective, rng), LONG_RUN)
     params = by_share(sample, Estimate(run, objective.penalty)).run.params
-    merging = Merging(model.resized(top), params, True)
-    return merging, merging.table(None, sample)
+    merging = Merging.by_distance(model, params, True)
+    return merging, merging.table(sample)
 
 
 def _most_experts(model: Model, max_experts: int | None) -> int:
@@ -134,12 +134,12 @@ def select_by_merging(
             "The evidence is that of a maximum, so criterion='evidence' needs refit=True."
         )
     merging = Merging.of(fit, standardize)
-    merged = merging.table(weight)
+    merged = merging.table(fit.model.rows("The merge path").sample, weight)
     scores = merged.drop(columns=["height", "mean_llf", "dsc", "dsc_scaled"])
     table = full_table(scores, merged.index[:-1], merged, {}, {})
     chosen = merge_to(fit, best_row(table, criterion, min_share), standardize, None)
     records = {} if chosen is fit else {fit.n_experts: fit.record}
-    starts = {k: merging.params(k) for k in table.index[:-1]}
+    starts = {k: merging.params[k] for k in table.index[:-1]}
     selected = SelectedModel(chosen, criterion, table, "merged", merging.tree, is_firm(fit))
     return replace(selected, records=records, starts=starts, min_share=min_share)
 
@@ -153,13 +153,14 @@ def select_by_refitting(
     rng: np.random.Generator,
 ) -> SelectedModel:
     merging, top, record = Merging.of(fit, standardize), fit.n_experts, fit.record
-    merged, task = merging.table(weight), task_for_estimates(fit, rng)
+    task = task_for_estimates(fit, rng)
+    merged = merging.table(task.sample, weight)
     fits = FitsBySize(task, "evidence" in (criterion, record.settings.alpha), min_share, 1)
     if not fit.is_merged and record.settings.alpha == task.settings.alpha:
         fits.take(record)
     fits.search(top, record.params)
     for k in range(top - 1, 0, -1):
-        fits.search(k, merging.params(k))
+        fits.search(k, merging.params[k])
     fits.repair(range(2, top + 1))
     for finished in (False, True):
         while fits.confirm(finished):
@@ -205,7 +206,7 @@ def select_by_sweep(
     table = full_table(
         criteria_table(task.sample, {k: row.statistics for k, row in rows.items()}),
         [k for k, row in rows.items() if row.is_bound],
-        merging.table(None),
+        merging.table(task.sample),
         {k: r.evidence.log + task.sample.constant for k, r in records.items() if r.evidence},
         {k: r.statistics.shares.min() for k, r in records.items() if is_shrunk and min_share},
     )

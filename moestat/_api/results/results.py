@@ -318,14 +318,28 @@ class SGMLMoEResults(
         return loss_by_cell(self._plain.measure(True), chosen.measure(True))
 
     @public
-    def dendrogram(self, standardize: bool = True) -> Dendrogram:
-        """The paper's chain of merges, on standardised columns unless told otherwise."""
-        path = merging.Merging.of(self._plain, check_flag("standardize", standardize))
+    def dendrogram(self, standardize: bool = True, *, merge: str = "distance") -> Dendrogram:
+        """The chain of merges from this fit down to one expert.
+
+        Parameters
+        ----------
+        standardize : bool
+            Take distances on standardised columns, so that they ignore your units.
+        merge : {"distance", "likelihood"}
+            ``"distance"`` is the paper's rule: join the two experts whose coefficients are
+            nearest. ``"likelihood"`` makes the merge or deletion that costs the least
+            likelihood, and lets the other experts adjust. Its heights are the mean
+            log-likelihood lost. It needs the fitting rows, and no distances.
+        """
+        with progress.shown("dendrogram"):
+            path = merging.Merging.of(self._plain, check_flag("standardize", standardize), merge)
         return wrap_as(Dendrogram, path.tree, _fit_labels=labels_of(self._plain))
 
     @public
-    def dsc_path(self, weight: float | None = None, standardize: bool = True) -> pd.DataFrame:
-        """The criteria along the paper's merge path, with no refit.
+    def dsc_path(
+        self, weight: float | None = None, standardize: bool = True, *, merge: str = "distance"
+    ) -> pd.DataFrame:
+        """The criteria along the merge path, with no refit.
 
         From the data alone they need a fit with ``alpha="firm"``. Any other table says so in
         ``attrs["note"]`` and, unless the fit was given its start, in a `SelectionWarning`.
@@ -334,8 +348,9 @@ class SGMLMoEResults(
         ----------
         weight : float, optional
             The weight on the mean log-likelihood in DSC; by default log N.
-        standardize : bool
-            As for `dendrogram`.
+        standardize, merge
+            As for `dendrogram`. From the data alone, DSC is right far more often with
+            ``merge="likelihood"``.
 
         Returns
         -------
@@ -343,8 +358,10 @@ class SGMLMoEResults(
             By number of experts: ``height``, ``mean_llf``, ``dsc``, ``dsc_scaled``,
             ``aic``, ``bic`` and ``icl``. One expert has no height, and so no DSC.
         """
-        path = merging.Merging.of(self._plain, check_flag("standardize", standardize))
-        table = path.table(weight)[["height", "mean_llf", "dsc", "dsc_scaled", "aic", "bic", "icl"]]
+        with progress.shown("dsc_path"):
+            path = merging.Merging.of(self._plain, check_flag("standardize", standardize), merge)
+        table = path.table(self._plain.model.rows("The merge path").sample, weight)
+        table = table[["height", "mean_llf", "dsc", "dsc_scaled", "aic", "bic", "icl"]]
         if not merging.is_firm(self._plain):
             table.attrs["note"] = UNRELIABLE_DSC
         warn_about_dsc(self._plain)

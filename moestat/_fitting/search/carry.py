@@ -60,7 +60,7 @@ def _without_spare(some: Subsample, best: Run) -> Params | None:
     """``best`` with one expert fewer, if that expert is doubtful; else None."""
     if not (some.is_thin and some.whole.layout.exchangeable):
         return None
-    fewer = reductions(some.sample, best.params)[0]
+    fewer = reductions(some.sample, best.params)[0].params
     return fewer if Found(some, best).is_doubtful(fewer) else None
 
 

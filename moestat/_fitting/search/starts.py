@@ -6,7 +6,7 @@ covariate's origin, units or sign.
 
 from functools import cached_property
 from itertools import combinations
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -208,13 +208,22 @@ def split(sample: Sample, params: Params, k: int, rng: np.random.Generator | Non
     return params.layout.pack(gate, experts)
 
 
-def reductions(sample: Sample, params: Params) -> list[Params]:
+class Reduction(NamedTuple):
+    """``params`` lack the expert ``removed``. It was merged ``into`` another, or else deleted."""
+
+    params: Params
+    removed: int
+    into: int | None = None
+
+
+def reductions(sample: Sample, params: Params) -> list[Reduction]:
     """One expert fewer: every merge of a pair, by their shares, and every deletion. Best first."""
     pack, (gate, experts) = params.layout.pack, params.unpack()
     shares = fit_statistics(sample, params).shares + 1e-300
     options = [
-        pack(*merge(gate, experts, i, j, shares[i] / (shares[i] + shares[j])))
+        Reduction(pack(*merge(gate, experts, i, j, shares[i] / (shares[i] + shares[j]))), j, i)
         for i, j in combinations(range(len(gate)), 2)
     ]
-    options += [pack(np.delete(gate, k, 0), np.delete(experts, k, 0)) for k in range(len(gate))]
-    return sorted(options, key=lambda option: -loglike(sample, option))
+    for k in range(len(gate)):
+        options.append(Reduction(pack(np.delete(gate, k, 0), np.delete(experts, k, 0)), k))
+    return sorted(options, key=lambda option: -loglike(sample, option.params))
