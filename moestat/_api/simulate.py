@@ -27,7 +27,8 @@ def simulate(
     measure : MixingMeasure
         The true model.
     nobs : int, optional
-        The number of rows. The covariates are independent N(0, 1).
+        The number of rows. The covariates are independent N(0, 1), except that a power or a
+        product of others, such as ``x1^2`` or ``x1:x2``, is computed from them.
     rng : int or Generator
         The seed.
     exog, exog_gate : array_like or DataFrame, optional

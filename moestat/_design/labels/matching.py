@@ -39,7 +39,7 @@ def find_constant(names: Labels, known: Any = None) -> int | None:
     return next((texts.index(name) for name in _CONSTANT_NAMES if name in texts), None)
 
 
-def _plain_spelling(name: Any) -> str:
+def plain_spelling(name: Any) -> str:
     """One spelling for ``a:b`` and ``b:a``, ``Q("a")`` and ``a``, and the like."""
     text = str(name)
     for pattern, plain in _SPELLINGS:
@@ -51,7 +51,7 @@ def by_name(known: Labels, given: Labels) -> Order | None:
     """The order that the names give, or None unless both sides have the same ones."""
     if tuple(known) == tuple(given):
         return list(range(len(known)))
-    for spelt in (list, lambda labels: unique_names(map(_plain_spelling, labels))):
+    for spelt in (list, lambda labels: unique_names(map(plain_spelling, labels))):
         first, second = spelt(known), spelt(given)
         if len(set(first)) == len(first) == len(second) and set(first) == set(second):
             return [second.index(label) for label in first]

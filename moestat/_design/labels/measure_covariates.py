@@ -1,12 +1,21 @@
 """Covariates for a mixing measure on its own, which has column names but no formula."""
 
+import math
+import re
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from moestat._design.data.arrays import array_columns, has_names, label_order
-from moestat._design.labels.matching import by_name, find_constant, match_data_columns, without
+from moestat._design.labels.matching import (
+    by_name,
+    find_constant,
+    match_data_columns,
+    plain_spelling,
+    without,
+)
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array
 
@@ -68,6 +77,43 @@ def read_design(exog: Any, names: tuple[str, ...], constant: int | None, what: s
     return x
 
 
+def _multiplicands(name: str) -> list[str]:
+    """The factors of a product or a power, with repeats: a, a and b for ``I(a ** 2):b``."""
+    if power := re.fullmatch(r"\((.+)\)\^(\d)", name) or re.fullmatch(r"([^:]+)\^(\d)", name):
+        return _multiplicands(power[1]) * int(power[2])
+    if len(parts := re.split(r":(?! )", name)) > 1:  # with a space it is a label, as in "Q1: age"
+        return [factor for part in parts for factor in _multiplicands(part)]
+    return (
+        [name] if ":" in name or (plain := plain_spelling(name)) == name else _multiplicands(plain)
+    )
+
+
+def _variables(factor: str) -> set[str]:
+    """What a factor is made from: x for ``np.log(x)``, and g for the dummy ``g[T.b]``."""
+    if not re.search(r"\w\(", factor):
+        return {factor.partition("[T.")[0]}
+    code = re.sub(r"\[[^\[\]]*\]$|'[^']*'|\"[^\"]*\"", "", factor)
+    return set(re.findall(r"(?<![\w.])[^\W\d]\w*+(?![(.]| ?=[^=])", code)) - {
+        "True",
+        "False",
+        "None",
+    }
+
+
 def normal_covariates(names: list[str], nobs: int, rng: np.random.Generator) -> pd.DataFrame:
-    frame = pd.DataFrame(rng.normal(size=(nobs, len(names))), columns=names)
+    """Independent N(0, 1) columns, but for powers and products of others, which are computed."""
+    factors = {name: _multiplicands(str(name)) for name in names}
+    plain = {own[0]: name for name, own in factors.items() if len(own) == 1}
+    made = {name for name, own in factors.items() if len(own) > 1 and set(own) <= set(plain)}
+    drawn = [name for name in names if name not in made]
+    reads = {name: set().union(*map(_variables, factors[name])) for name in drawn}
+    for first, second in combinations(drawn, 2):
+        if reads[first] & reads[second]:
+            raise InputError(
+                f"The columns {first!r} and {second!r} come from one variable, so they cannot be "
+                "drawn independently. Give the covariates as exog=, or use res.simulate()."
+            )
+    frame = pd.DataFrame(rng.normal(size=(nobs, len(drawn))), columns=drawn)
+    for name in made:
+        frame[name] = math.prod(frame[plain[factor]] for factor in factors[name])
     return frame if names else pd.DataFrame({"Intercept": np.ones(nobs)})
