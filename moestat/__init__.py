@@ -6,6 +6,7 @@ The names below, and `moestat.sklearn`, are the public interface.
 from moestat._api.bootstrap import BootstrapResults, LikelihoodRatioTest
 from moestat._api.dendrogram import Dendrogram
 from moestat._api.distal import DistalOutcomes
+from moestat._api.frames import DiagnosticFrame
 from moestat._api.handle import load
 from moestat._api.marginal_effects import MarginalEffects
 from moestat._api.measure import MixingMeasure
@@ -40,6 +41,7 @@ __all__ = [
     "AverageWarning",
     "BootstrapResults",
     "Dendrogram",
+    "DiagnosticFrame",
     "DistalOutcomes",
     "EffectWarning",
     "EstimateTable",

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import pandas as pd
-
+from moestat._api.frames import DiagnosticFrame
 from moestat._api.handle import as_measure
 from moestat._inference.voronoi_loss import loss_by_cell, loss_parts
+from moestat._report.frames import empty_cell_note
 from moestat._utils.arguments import check_option, public
 
 
@@ -35,15 +35,16 @@ def voronoi_loss(measure: Any, truth: Any, kind: str = "D_V") -> float:
 
 
 @public
-def voronoi_diagnostics(measure: Any, truth: Any) -> pd.DataFrame:
+def voronoi_diagnostics(measure: Any, truth: Any) -> DiagnosticFrame:
     """The Voronoi loss cell by cell: a row for each atom of ``truth``.
 
     Returns
     -------
-    DataFrame
+    DiagnosticFrame
         ``atoms`` (the experts in the cell) and ``n_atoms``; their summed ``weight`` and
         the ``true_weight``; the ``max_distance`` of an atom from the true one (0 in an
         empty cell); the parts ``weight_mismatch``, ``singleton`` and ``overcovered``; and
-        their sum, ``loss``.
+        their sum, ``loss``. A note explains an empty cell.
     """
-    return loss_by_cell(as_measure(measure), as_measure(truth))
+    cells = loss_by_cell(as_measure(measure), as_measure(truth))
+    return DiagnosticFrame(cells, title="The Voronoi loss by cell", note=empty_cell_note(cells))

@@ -1,7 +1,6 @@
 """Estimates side by side, with standard errors beneath, as journals print them."""
 
 import numbers
-import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -140,8 +139,6 @@ class EstimateTable(Summary):
         label : str, optional
             The key by which to refer to it, such as ``"tab:fit"``.
         """
-        if label is not None and not re.fullmatch(r"[\w:./ -]+", str(label)):
-            raise InputError(f"label must be a plain key such as 'tab:fit'; got {label!r}.")
         return latex.write_float(self._tables[0], self.notes, label)
 
     def to_frame(self) -> pd.DataFrame:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from moestat._api.bootstrap import BootstrapResults, LikelihoodRatioTest
 from moestat._api.dendrogram import Dendrogram
+from moestat._api.frames import DiagnosticFrame
 from moestat._api.handle import load, wrap_as
 from moestat._api.marginal_effects import MarginalEffects
 from moestat._api.measure import MixingMeasure
@@ -30,7 +31,6 @@ from moestat._inference.bootstrap import bootstrap, bootstrap_lrtest
 from moestat._inference.effects.curves import probability_curves
 from moestat._inference.effects.elasticities import METHODS, Scale
 from moestat._inference.effects.marginal_effects import marginal_effects
-from moestat._inference.voronoi_loss import loss_by_cell
 from moestat._report.fit_summary import summarise, summarise_flat
 from moestat._report.notes import keeping_notes, warn_about
 from moestat._report.renaming import Rename, Renamer, labels_of
@@ -305,7 +305,7 @@ class SGMLMoEResults(
         return voronoi_loss(self.mixing_measure, truth, kind)
 
     @public
-    def voronoi_diagnostics(self, truth: Any = None) -> pd.DataFrame:
+    def voronoi_diagnostics(self, truth: Any = None) -> DiagnosticFrame:
         """`moestat.voronoi_diagnostics` of the fitted measure: a row per Voronoi cell.
 
         With no ``truth``, the cells are those of the model that `select_experts` chooses,
@@ -315,7 +315,7 @@ class SGMLMoEResults(
             return voronoi_diagnostics(self.mixing_measure, truth)
         with progress.shown("voronoi_diagnostics"):
             chosen = select_by_refitting(self._plain, "bic", None, True, 0.0, check_rng(0)).fit
-        return loss_by_cell(self._plain.measure(True), chosen.measure(True))
+        return voronoi_diagnostics(self._plain.measure(True), chosen.measure(True))
 
     @public
     def dendrogram(self, standardize: bool = True, *, merge: str = "distance") -> Dendrogram:
@@ -338,7 +338,7 @@ class SGMLMoEResults(
     @public
     def dsc_path(
         self, weight: float | None = None, standardize: bool = True, *, merge: str = "distance"
-    ) -> pd.DataFrame:
+    ) -> DiagnosticFrame:
         """The criteria along the merge path, with no refit.
 
         From the data alone they need a fit with ``alpha="firm"``. Any other table says so in
@@ -354,18 +354,19 @@ class SGMLMoEResults(
 
         Returns
         -------
-        DataFrame
+        DiagnosticFrame
             By number of experts: ``height``, ``mean_llf``, ``dsc``, ``dsc_scaled``,
             ``aic``, ``bic`` and ``icl``. One expert has no height, and so no DSC.
         """
         with progress.shown("dsc_path"):
             path = merging.Merging.of(self._plain, check_flag("standardize", standardize), merge)
         table = path.table(self._plain.model.rows("The merge path").sample, weight)
-        table = table[["height", "mean_llf", "dsc", "dsc_scaled", "aic", "bic", "icl"]]
-        if not merging.is_firm(self._plain):
-            table.attrs["note"] = UNRELIABLE_DSC
         warn_about_dsc(self._plain)
-        return table
+        return DiagnosticFrame(
+            table[["height", "mean_llf", "dsc", "dsc_scaled", "aic", "bic", "icl"]],
+            title=f"Criteria along the path of merges by {merge}",
+            note="" if merging.is_firm(self._plain) else UNRELIABLE_DSC,
+        )
 
     @public
     def merge_to(

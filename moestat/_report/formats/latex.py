@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 
 from moestat._report.formats.grid import Row, Table, is_numeric, one_line, split_suffix
+from moestat._utils.errors import InputError
 
 _ESCAPES = {char: "\\" + char for char in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -137,6 +138,8 @@ def write(tables: Sequence[Table], notes: Sequence[str]) -> str:
 
 def write_float(table: Table, notes: Sequence[str], label: str | None) -> str:
     """A numbered table with its title as the caption, continued over as many pages as it needs."""
+    if label is not None and not re.fullmatch(r"[\w:./ -]+", str(label)):
+        raise InputError(f"label must be a plain key such as 'tab:fit'; got {label!r}.")
     below = " ".join(notes)
     typesetters = [_Typesetter(piece, 2 + len(below) // 80) for piece in _split_columns(table)]
     tabulars, floats = [(each, text) for each in typesetters for text in each.tabulars([])], []
