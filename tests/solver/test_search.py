@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 
 import moestat
 from moestat import SGMLMoE, simulate
+from moestat._api.handle import unwrap
 from moestat._fitting.search import multistart as search
 from moestat._fitting.search import settings
 from moestat._fitting.search.explore import SearchLog, SearchSpace, explore
@@ -18,7 +19,7 @@ from moestat._optimize.batched_lbfgs import BatchedObjective
 from moestat._optimize.objective import Objective
 from moestat._optimize.penalty import WEAK_RIDGE
 from moestat._utils import progress
-from tests.support import SCENARIOS, assert_same_fit, quiet, real_data, survey
+from tests.support import SCENARIOS, assert_same_fit, formula_of, quiet, real_data, survey
 
 
 def rugged(n_experts):
@@ -200,3 +201,17 @@ def test_the_best_known_maximum_of_the_election_data_is_replicated(seed):
         res = model.fit(alpha=0.1, rng=seed)
     assert res.mle_retvals["history"][-1] > -1083.3
     assert res.mle_retvals["n_reached"] >= 3
+
+
+def test_the_trial_perturbs_a_maximum_that_all_its_fresh_starts_agree_on(monkeypatch):
+    """Every fresh start is put at a lower maximum of two experts, so only a shake can leave it."""
+    truth = SCENARIOS["four"]
+    model = SGMLMoE.from_formula(formula_of(truth), simulate(truth, 1500, rng=0), 2)
+    best = model.fit(alpha=0.1)
+    runs = (model.fit(alpha=0.1, n_starts=1, rng=seed) for seed in range(20))
+    lower = next(res for res in runs if res.llf < best.llf - 3)
+    start = Start("regions", unwrap(lower).record.params.theta)
+    monkeypatch.setattr(Starts, "fresh", lambda *_: start)
+    assert model.fit(alpha=0.1).llf > lower.llf + 2
+    monkeypatch.setattr(settings, "TRIAL", settings.TRIAL._replace(challenges=0))
+    assert model.fit(alpha=0.1).llf == pytest.approx(lower.llf)

@@ -52,6 +52,11 @@ class SearchLog:
         return sum(same_maximum(best, each.value) for each in self.lines.values())
 
 
+def _shake(space: SearchSpace, parent: Finish, log: SearchLog, rng: np.random.Generator) -> Start:
+    log.shakes += 1
+    return space.starts.shaken(parent.theta, log.shakes, rng)._replace(line=parent.start.line)
+
+
 def _supply(
     space: SearchSpace,
     effort: Effort,
@@ -77,10 +82,23 @@ def _supply(
             )
             parent = leaders[rng.choice(len(leaders), p=odds / odds.sum())]
             shaken[round(parent.value)] += 1
-            log.shakes += 1
-            yield space.starts.shaken(parent.theta, log.shakes, rng)._replace(
-                line=parent.start.line
-            )
+            yield _shake(space, parent, log, rng)
+
+
+def _challengers(
+    space: SearchSpace, effort: Effort, best: Finish, log: SearchLog, rng: np.random.Generator
+) -> Iterator[Start]:
+    """Restarts of the best maximum's dead or duplicate expert, if it has one, and its shakes.
+
+    Fresh starts can all end at one wide maximum, beside a higher one that only a shake finds.
+    """
+    k = redundant_expert(space.objective.sample, space.objective.params(best.theta))
+    if k is not None:
+        for _ in range(settings.LANES):
+            yield space.starts.replaced(best.theta, k, rng)._replace(line=best.start.line)
+    for _ in range(effort.challenges):
+        if log.passes * space.pass_work <= effort.work:
+            yield _shake(space, best, log, rng)
 
 
 def explore(
@@ -90,19 +108,16 @@ def explore(
     log = SearchLog()
     affordable = max(effort.work / (settings.LANES * space.pass_work), settings.SHORTEST_RUN)
 
-    def run(starts: Iterator[Start]) -> None:
+    most_passes = int(min(space.most_passes, affordable))
+
+    def run(starts: Iterator[Start], patience: float, bar: float = -np.inf) -> None:
         with np.errstate(all="ignore"):  # a run that breaks down loses the race
-            for finish in race(
-                space.rough, starts, int(min(space.most_passes, affordable)), effort.patience
-            ):
+            for finish in race(space.rough, starts, most_passes, patience, bar):
                 log.add(finish)
 
-    run(_supply(space, effort, seeds, log, rng))
-    # A dead or duplicate expert is restarted, for as long as that leads higher.
+    run(_supply(space, effort, seeds, log, rng), effort.patience)
     before = -np.inf
     while log.leaders and not same_maximum((best := log.leaders[0]).value, before):
-        params, before = space.objective.params(best.theta), best.value
-        if (k := redundant_expert(space.objective.sample, params)) is not None:
-            restarts = (space.starts.replaced(best.theta, k, rng) for _ in range(settings.LANES))
-            run(start._replace(line=best.start.line) for start in restarts)
+        before = best.value
+        run(_challengers(space, effort, best, log, rng), settings.PATIENCE, best.value)
     return log

@@ -47,10 +47,18 @@ def distinct(finishes: Sequence[Finish]) -> list[Finish]:
 
 
 def race(
-    objective: BatchedObjective, starts: Iterator[Start], most_passes: int, patience: float
+    objective: BatchedObjective,
+    starts: Iterator[Start],
+    most_passes: int,
+    patience: float,
+    bar: float = -np.inf,
 ) -> Iterator[Finish]:
-    """Yield each run as it ends, and only then draw the start that replaces it."""
-    running, bar = list(islice(starts, objective.width)), -np.inf
+    """Yield each run as it ends, and only then draw the start that replaces it.
+
+    ``bar`` is a value that is known already, which the runs must be able to catch.
+    """
+    if not (running := list(islice(starts, objective.width))):
+        return
     lanes = Lanes(objective, np.array([start.theta for start in running]))
     before = np.full((2, len(running)), np.nan)  # the values one and two checks ago
     while running:

@@ -6,6 +6,9 @@ docs/architecture.md gives the algorithm, and what was lost by changing each of 
 
 from typing import NamedTuple
 
+# The usual `Effort.patience`. With a third of it, the search finds half as many best maxima.
+PATIENCE = 1.5
+
 
 class Effort(NamedTuple):
     """A search starts no more runs after this many ``runs``, or this ``work``.
@@ -17,14 +20,15 @@ class Effort(NamedTuple):
     runs: int
     work: float
     founders: int  # fresh starts at the outset
-    patience: float = 1.5
+    patience: float = PATIENCE
+    challenges: int = 0  # shakes of the best maximum at the end, and of any that beats it
 
 
 # Runs that are stepped in one pass. Fewer pay more for NumPy's calls, and more gain nothing.
 LANES = 8
 
-# The trial has fresh starts alone. It is patient, so that any second maximum shows itself.
-TRIAL = Effort(runs=16, work=4e8, founders=16, patience=6)
+# The trial is patient with its fresh starts, so that any second maximum shows itself.
+TRIAL = Effort(runs=16, work=4e8, founders=16, patience=6, challenges=16)
 # One full search finds the best maximum of a hard real problem about half of the time.
 FULL = Effort(runs=256, work=5e8, founders=16)
 # A short search serves where seeds from similar fits do most of the work.
