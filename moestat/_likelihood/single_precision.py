@@ -237,12 +237,16 @@ class SinglePrecisionSample:
     """A copy of a sample, laid out for passes that make about ``width`` logits in each row."""
 
     def __init__(self, sample: Sample, width: int) -> None:
+        self._blocks: list[_SortedBlock]
         if sample.offsets is None:
-            sample = sample.take(np.argsort(sample.codes, kind="stable"))
-        else:
-            width //= 2  # a block of groups makes more calls, which longer blocks repay
-        kind = _Rows if sample.offsets is None else _Groups
-        self._blocks = [kind(block, sample.expert) for block in sample.blocks(width)]
+            # Rows are copied a block at a time, as a sorted copy of them all would double memory.
+            order = np.argsort(sample.codes, kind="stable")
+            parts = (sample.take(order[rows]) for rows in row_blocks.slices(sample.n_rows, width))
+            self._blocks = [
+                _Rows(block, sample.expert) for part in parts for block in part.blocks(width)
+            ]
+        else:  # a block of groups makes more calls, which longer blocks repay
+            self._blocks = [_Groups(block, sample.expert) for block in sample.blocks(width // 2)]
         self.n_blocks = len(self._blocks)
 
     def loglikes_and_scores(self, layout: Layout, thetas: Array) -> tuple[Array, Array]:

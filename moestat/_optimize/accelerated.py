@@ -84,7 +84,7 @@ def _off_saddle(objective: Objective, point: Point, information: Array) -> Point
 def _information_life(objective: Objective) -> int:
     """About as many steps as one information matrix costs."""
     layout = objective.layout
-    return int(np.clip(1.5 * layout.size**0.5, 4, 20))
+    return int(np.clip(1.5 * layout.size**0.5, 4, 50))
 
 
 class _Ascent:

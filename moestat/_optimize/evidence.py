@@ -204,9 +204,12 @@ def learn(objective: Objective, run: Run, tol: float, maxiter: int) -> LearntPri
     """
     sample, penalty, anderson = objective.sample, objective.penalty, _Anderson()
     assert isinstance(penalty, Shrinkage)
+    matrix, computed_at = information(sample, run.params), run.theta
     for rounds_left in reversed(range(_MOST_ROUNDS)):
         progress.tick()
-        matrix = information(sample, run.params)
+        # On many rows the prior moves the logits too little to change the information.
+        if np.linalg.norm(run.theta - computed_at) > tol:
+            matrix, computed_at = information(sample, run.params), run.theta
         terms = _Terms(objective, matrix)
         move = terms.move(run.theta)
         if terms.length(move) < tol or not rounds_left:

@@ -74,7 +74,8 @@ def _with_near(some: Subsample, candidates: list[Candidate], near: Params) -> li
     others = [each for each in candidates if not same_maximum(each.run.value, value)]
     twins = [each for each in candidates if same_maximum(each.run.value, value)]
     reached = twins[0].reached if twins else 1
-    return [Candidate(Run(near, [value], False), None, reached), *others]
+    own = Candidate(Run(near, [value], False), None, reached)
+    return sorted([own, *others], key=lambda each: -each.run.value)
 
 
 def to_all_rows(
@@ -94,17 +95,19 @@ def to_all_rows(
     return on_all_rows(some, candidates, maxiter)
 
 
-def on_all_rows(some: Subsample, candidates: list[Candidate], maxiter: int) -> list[Candidate]:
-    """Continue each candidate on all rows, for as long as it may overtake the best so far."""
+def on_all_rows(
+    some: Subsample, candidates: list[Candidate], maxiter: int, bar: float = -np.inf
+) -> list[Candidate]:
+    """Continue each candidate on all rows, for as long as it may pass ``bar`` and the others."""
     if some.is_whole:
         return candidates
     carried: list[Candidate] = []
     wide = Subsample(some.whole, np.random.default_rng(0), settings.WIDE)
     with progress.stage("on all rows"):
         for run, _, reached in candidates:
-            bar = max((each.run.value for each in carried), default=-np.inf)
             found = some.carry(run, min(maxiter, settings.LONG_RUN), bar)
             # A wide subsample's information costs less than a pass, and saves most exact steps.
             guess = found.guess if wide.is_whole else wide.guess(found.run.params)
             carried.append(Candidate(found.run, guess, reached))
+            bar = max(bar, found.run.value)
     return sorted(carried, key=lambda each: -each.run.value)

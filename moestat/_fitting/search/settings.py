@@ -89,5 +89,7 @@ CHANCE_GAIN = 1.4
 WIDE_PASSES = 48
 # Steps that bring a good start close to its maximum, and those allowed to a finalist.
 SHORT_RUN, LONG_RUN = 28, 300
+# A copy of all rows in single precision pays for itself only beyond this many steps.
+EXACT_STEPS = 10
 # A maximum this far behind in the search wins neither on all rows nor without the ridge.
 OUT_OF_REACH = 10

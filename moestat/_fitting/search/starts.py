@@ -60,14 +60,23 @@ class Starts:
     """The starts of a search for the maximum of one objective."""
 
     def __init__(self, objective: Objective) -> None:
-        self._sample, self._layout = objective.sample, objective.layout
-        single = objective.resized(1)
+        self._objective, self._sample, self._layout = objective, objective.sample, objective.layout
+
+    @cached_property
+    def _pooled(self) -> Array:
+        """The coefficients of a single expert, roughly."""
+        single = self._objective.resized(1)
         run = approach(single, np.zeros(single.layout.size), _POOLED_STEPS, warm=True)
-        self._pooled = run.params.split()[1]
-        self._atom = self._sample.expert.to_atoms(self._pooled, True)[0]
-        # A choice model's atom is a vector, and these are its weightiest attributes.
-        is_choice = self._atom.ndim == 1
-        self._attributes = np.argsort(-np.abs(self._atom.ravel()))[: _MOST_DEVOTED * is_choice]
+        return run.params.split()[1]
+
+    @cached_property
+    def _atom(self) -> Array:
+        return self._sample.expert.to_atoms(self._pooled, True)[0]
+
+    @cached_property
+    def _attributes(self) -> Array:
+        """A choice model's atom is a vector, and these are its weightiest attributes."""
+        return np.argsort(-np.abs(self._atom.ravel()))[: _MOST_DEVOTED * (self._atom.ndim == 1)]
 
     def _noise(self, rng: np.random.Generator) -> tuple[Array, Array]:
         sample, count = self._sample, self._layout.n_experts

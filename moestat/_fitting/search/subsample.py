@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from moestat._fitting.search.settings import THIN, TO_COMPARE, UNITS_PER_EXPERT, Size
+from moestat._fitting.search.settings import EXACT_STEPS, THIN, TO_COMPARE, UNITS_PER_EXPERT, Size
 from moestat._likelihood.information import information
 from moestat._likelihood.layout import Params
 from moestat._likelihood.products import weigh
@@ -67,9 +67,14 @@ class Subsample:
         """Is it so small a part that a `WIDE` subsample would show much more?"""
         return self.whole.sample.n_rows >= THIN * self.sample.n_rows
 
-    def under(self, penalty: Penalty) -> "Subsample":
-        """The same rows under another penalty."""
-        other, count = copy.copy(self), self.whole.layout.n_experts
+    @property
+    def has_far_rows(self) -> bool:
+        """Is it part of data with far rows, whose maxima take more passes than a race has?"""
+        return not self.is_whole and self.whole.sample.has_far_rows
+
+    def under(self, penalty: Penalty, n_experts: int | None = None) -> "Subsample":
+        """The same rows under another penalty, and perhaps with another number of experts."""
+        other, count = copy.copy(self), n_experts or self.whole.layout.n_experts
         other.whole = other.part = Objective(self.whole.sample, count, penalty)
         if not self.is_whole:
             fraction = self.sample.row_total / self.whole.sample.row_total
@@ -85,12 +90,15 @@ class Subsample:
         """Continue a subsample's run on all rows, giving up if it cannot reach ``bar``.
 
         The subsample's information steers the steps, so a well-determined maximum takes a few.
+        Any other goes on in single precision.
         """
         if self.is_whole:
             return Candidate(run)
         whole, guess = self.whole, self.guess(run.params)
-        is_rough = SinglePrecision.suits(whole)
-        climbed = SinglePrecision(whole) if is_rough else whole
-        run = approach(climbed, run.theta, maxiter, guess=whole.with_penalty(guess), bar=bar)
-        value = whole.at(run.theta).value if is_rough else run.value
-        return Candidate(Run(run.params, [value], run.converged), guess)
+        metric, steps = whole.with_penalty(guess), min(maxiter, EXACT_STEPS)
+        run = approach(whole, run.theta, steps, guess=metric, bar=bar)
+        if run.iterations == steps < maxiter and not run.converged:
+            climbed = SinglePrecision(whole) if SinglePrecision.suits(whole) else whole
+            run = approach(climbed, run.theta, maxiter - steps, guess=metric, bar=bar)
+            run = replace(run, history=[whole.at(run.theta).value])
+        return Candidate(Run(run.params, [run.value], run.converged), guess)
