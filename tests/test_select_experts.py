@@ -50,6 +50,7 @@ def test_the_result_is_the_shrunk_fit_and_the_table_has_every_criterion(chosen):
         "icl",
         "dsc",
         "dsc_scaled",
+        "dsc_likelihood",
     }
     assert np.isfinite(table.loc[2:]).all(axis=None)
     assert max(map(len, str(chosen).splitlines())) <= 80
@@ -60,6 +61,9 @@ def test_the_dendrogram_is_the_firm_over_fits(chosen):
         firm = model_of("three", n_experts=5).fit(alpha="firm")
     assert_allclose(chosen.dendrogram.heights, firm.dendrogram().heights, atol=0.02)
     assert_allclose(chosen.table["dsc_scaled"], firm.dsc_path()["dsc_scaled"], atol=0.01)
+    by_likelihood = firm.dsc_path(merge="likelihood")["dsc"]
+    assert_allclose(chosen.table["dsc_likelihood"], by_likelihood, atol=0.02)
+    assert chosen.choices["dsc_likelihood"] == by_likelihood.idxmin() == 3
 
 
 def test_any_level_can_be_had_in_full_also_after_saving(chosen):
@@ -77,7 +81,7 @@ def test_any_level_can_be_had_in_full_also_after_saving(chosen):
         pickle.loads(pickle.dumps(loaded)).results_at(2)
 
 
-@pytest.mark.parametrize("criterion", ["bic", "caic", "dsc_scaled"])
+@pytest.mark.parametrize("criterion", ["bic", "caic", "dsc_scaled", "dsc_likelihood"])
 def test_other_criteria_return_the_plain_fit_whatever_the_models_size(criterion):
     selection = model_of("paper", 1500, n_experts=7).select_experts(criterion)
     assert_allclose(selection.results.params, model_of("paper", 1500).fit().params, rtol=1e-5)

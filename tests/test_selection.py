@@ -77,6 +77,22 @@ def test_dsc_from_a_firm_fit_finds_two_and_returns_plain_estimates(firm, frame):
     assert firm.select_experts("dsc", refit=False).results.bse.isna().all()
 
 
+def test_the_selection_has_the_fits_own_dsc_by_likelihood(firm):
+    path = firm.dsc_path(2, merge="likelihood")
+    assert_allclose(firm.select_experts(weight=2).table["dsc_likelihood"], path["dsc"])
+    merged = firm.select_experts("dsc_likelihood", refit=False, weight=2)
+    assert_allclose(merged.table["bic"], path["bic"])
+    measure = firm.dendrogram(merge="likelihood").measure(merged.n_experts)
+    assert voronoi_loss(merged.results, measure) < 1e-9
+
+
+@pytest.mark.parametrize("criterion", ["dsc", "dsc_likelihood", "bic"])
+def test_rows_that_were_not_refitted_are_called_merged(firm, criterion):
+    chosen = firm.select_experts(criterion, refit=False)
+    notes = " ".join(chosen.summary().notes + chosen.results.summary().notes)
+    assert "At 1, 2, 3 experts the experts were merged" in notes and "not converge" not in notes
+
+
 def test_dsc_from_any_other_fit_says_that_it_is_unreliable(big):
     with pytest.warns(SelectionWarning, match="unreliable.*alpha='firm'"):
         assert "unreliable" in big.dsc_path().attrs["note"]
@@ -120,10 +136,15 @@ def test_the_summary_marks_each_choice_and_names_the_paths(big):
     chosen = big.select_experts()
     text = chosen.summary().as_text()
     assert f"{chosen.results.bic:.1f}*" in text
-    assert f"{chosen.table['dsc'].min():.4f}*" in text
-    assert chosen.choices.index.tolist() == ["bic", "aic", "icl", "dsc", "dsc_scaled", "caic"]
+    assert f"{chosen.table['dsc_likelihood'].min():.3f}*" in text
+    assert f"{chosen.table['dsc'].min():.3f}*" in str(big.select_experts("dsc"))
+    others = ["dsc", "dsc_scaled", "caic", "dsc_likelihood"]
+    assert chosen.choices.index.tolist() == ["bic", "aic", "icl", *others]
+    (table,) = chosen.summary().tables
+    header = "experts params llf AIC BIC DSC-L entropy min share"
+    assert " ".join(str(cell) for cell in table[0]) == header
     assert "refitted path" in chosen.summary().notes[1]
-    assert "paper's merge path" in chosen.summary().notes[2]
+    assert "paper's distance" in chosen.summary().notes[2]
     assert max(map(len, text.splitlines())) <= 80
 
 
@@ -150,8 +171,12 @@ def test_runaway_and_empty_experts_leave_no_nan(frame):
     with quiet():
         chosen = res.select_experts()
     assert chosen.n_experts == 2
-    for table in (res.dsc_path(), chosen.table):
-        assert table.isna().sum().sum() == 3
+    for table, blanks in [
+        (res.dsc_path(), 3),
+        (res.dsc_path(merge="likelihood"), 3),
+        (chosen.table, 4),
+    ]:
+        assert table.isna().sum().sum() == blanks
         assert np.isfinite(table.loc[2:]).all(axis=None)
 
 

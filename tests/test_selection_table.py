@@ -169,6 +169,12 @@ def test_a_curve_gets_a_note_and_a_real_mixture_gets_none():
             "y ~ x", survey(600, repeats=4), gate="~ z", groups="id"
         ).select_experts()
     assert "distinct kinds" in notes(curved) and "distinct kinds" in notes(curved.results)
+    heading = "Number of experts: {}, chosen by the evidence"
+    assert str(curved).startswith(
+        heading.format(curved.n_experts) + "; but one logit fits better\n"
+    )
+    assert "distinct kinds" in curved.summary().notes[0]
+    assert str(real).startswith(heading.format(2) + "\n")
     assert "distinct kinds" not in notes(real) + notes(real.results)
     assert real.one_logit.bic > real.table.loc[2, "bic"] + 50
 

@@ -588,19 +588,22 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
     ) -> Selection:
         """Choose the number of experts from the data, and fit that model.
 
-        The model's own ``n_experts`` plays no part.
+        It fits more experts than are needed, merges them down by likelihood, and searches around
+        the choice. The model's own ``n_experts`` plays no part.
 
         Parameters
         ----------
-        criterion : {"evidence", "bic", "cv", "caic", "aic", "icl", "dsc", "dsc_scaled"}
-            What chooses. The evidence and cross-validation (``"cv"``) return the fit with
+        criterion : str
+            What chooses: ``"evidence"``, ``"bic"``, ``"cv"``, ``"caic"``, ``"aic"``, ``"icl"``,
+            ``"dsc_likelihood"``, ``"dsc"`` or ``"dsc_scaled"``.
+            The evidence and cross-validation (``"cv"``) return the fit with
             ``alpha="evidence"``, and the others that with ``alpha="auto"``. The table's
             likelihood columns are the same whichever chooses.
         folds : int
             For ``"cv"``: the number of parts into which the groups, clusters or rows are divided.
         max_experts : int, optional
-            Try every number up to this. By default experts are added until the criterion has
-            turned, up to 10.
+            Try every number up to this. By default the table ends two rows above the choice, or
+            at 10.
         min_share : float, optional
             A number of experts cannot be chosen if one of them has a smaller share than this.
         rng, n_jobs, cov_type, cov_kwds
@@ -650,7 +653,7 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
         ----------
         n_experts : iterable of int
             The numbers to try, as in ``range(1, 7)``.
-        criterion : {"bic", "caic", "aic", "icl", "evidence", "dsc", "dsc_scaled"}
+        criterion : {"bic", "caic", "aic", "icl", "evidence", "dsc_likelihood", "dsc", "dsc_scaled"}
             What chooses. The evidence adds a shrunk fit at each number. The DSCs come
             from the merge path of the largest fit, and need ``alpha="firm"``.
         min_share : float, optional

@@ -41,7 +41,8 @@ class Selection(Displayed, Handle[SelectedModel], holds=SelectedModel):
         A row per number of experts. ``llf``, ``n_params``, ``aic``, ``bic``, ``caic``, ``icl``,
         ``relative_entropy`` and ``smallest_share`` are those of the unshrunk fits, which
         ``results_at(k, shrunk=False)`` returns. ``is_bound`` marks a row whose ``llf`` is only a
-        lower bound on the maximum. ``height``, ``dsc`` and ``dsc_scaled`` come from `dendrogram`.
+        lower bound on the maximum. ``height``, ``dsc`` and ``dsc_scaled`` come from `dendrogram`,
+        and ``dsc_likelihood`` from merging the same fit by likelihood.
         ``log_evidence``, and ``evidence`` which is -2 times it, are there if fits with a learnt
         penalty were made, as they always are by `SGMLMoE.select_experts`. Cross-validation adds
         ``cv``, the held-out log loss per observation, and ``cv_se``, the standard error of its
@@ -61,7 +62,8 @@ class Selection(Displayed, Handle[SelectedModel], holds=SelectedModel):
     def _to_save(self) -> SelectedModel:
         """The user may have taken the rows out of `results`."""
         fit, logit = unwrap(self.results), self._plain.one_logit
-        if logit is not None and fit.model.data is None:
+        if fit.model.data is None and (logit or self._plain.logit_lag):
+            logit = self._plain.logit_on_all_rows()
             logit = logit._replace(fit=keeping_notes(logit.fit).without_rows())
         return replace(self._plain, fit=fit, one_logit=logit)
 
@@ -87,9 +89,11 @@ class Selection(Displayed, Handle[SelectedModel], holds=SelectedModel):
     @cached_property
     @public
     def one_logit(self) -> Any:
-        """The results of the best single logit: see `SGMLMoEResults.one_logit`."""
-        found = self._plain.one_logit
-        return self.results.one_logit() if found is None else self._results_of(found.fit)
+        """The results of the best single logit: see `SGMLMoEResults.one_logit`.
+
+        On large data, one that was far behind on a subsample is fitted to all rows only now.
+        """
+        return self._results_of(self._plain.logit_on_all_rows().fit)
 
     def _results_of(self, fit: Fit) -> Any:
         results = self.results
@@ -124,7 +128,7 @@ class Selection(Displayed, Handle[SelectedModel], holds=SelectedModel):
         return self._results_of(with_selection_notes(fit, selected))
 
     def summary(self) -> Summary:
-        """The table, with a row for one logit and a star on each criterion's choice."""
+        """The table's main columns, with a row for one logit and a star on each choice."""
         return summarise_selection(self._plain)
 
     @public

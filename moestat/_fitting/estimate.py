@@ -15,7 +15,7 @@ from moestat._fitting.search.multistart import (
     single_run,
 )
 from moestat._fitting.search.race import Start, same_maximum
-from moestat._fitting.search.settings import BUDGET
+from moestat._fitting.search.settings import Effort
 from moestat._fitting.search.starts import kmeans_start
 from moestat._fitting.search.subsample import Candidate, Subsample
 from moestat._fitting.settings import DEFAULT_TOL, Settings
@@ -226,7 +226,7 @@ def estimate(
     callback: Callback = None,
     n_jobs: int | None = 1,
     near: Params | None = None,
-    budget: float = BUDGET,
+    effort: Effort | None = None,
 ) -> Estimate:
     """Fit from the data. The search also starts from ``near``."""
     if n_experts == 1:
@@ -245,7 +245,7 @@ def estimate(
         if single:
             found = single_run(objective, fast.steps, rng)
         else:
-            found = search(objective, settings.n_starts, fast.steps, rng, n_jobs, near, budget)
+            found = search(objective, settings.n_starts, fast.steps, rng, n_jobs, near, effort)
     if settings.is_default_method:
         return by_share(sample, _finish_best(sample, found, settings, callback))
     guide = _finish_best(sample, found, fast, None)

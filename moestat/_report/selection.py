@@ -5,13 +5,13 @@ import pandas as pd
 
 from moestat._report.formats.grid import Row, Table
 from moestat._report.numbers import column
-from moestat._report.selection_notes import BOUND, selection_notes
+from moestat._report.selection_notes import BOUND, logit_verdict, selection_notes
 from moestat._report.summary_tables import Summary, labelled
 from moestat._selection.selected import SelectedModel
 from moestat._selection.table import CRITERIA, eligible_scores
 
 _DECIMALS = {"n_params": 0, "llf": 2, "relative_entropy": 3, "smallest_share": 3}
-_DECIMALS |= dict.fromkeys(["height", "dsc", "dsc_scaled", "cv", "cv_se"], 4)
+_DECIMALS |= dict.fromkeys(["dsc", "dsc_scaled", "dsc_likelihood"], 3) | {"cv": 4, "cv_se": 4}
 _HEADINGS = {
     "cv_se": "CV se",
     "n_params": "params",
@@ -45,22 +45,21 @@ def _table(selected: SelectedModel, title: str, names: list[str]) -> Table:
 
 
 def summarise_selection(selected: SelectedModel) -> Summary:
-    """The first table has the columns that papers report, and the second the rest."""
-    fit, name = selected.fit, CRITERIA[selected.criterion]
+    """The columns that papers report. The criterion that chose takes the place of its like."""
+    fit, criterion, name = selected.fit, selected.criterion, CRITERIA[selected.criterion]
     title = f"Number of experts: {fit.n_experts}, chosen by {'the ' * name.islower()}{name}"
-    others = ["aic", "caic", "icl", "height", "dsc", "dsc_scaled"]
-    usual = selected.criterion if selected.criterion in ("caic", "icl") else "aic"
-    others.remove(usual)
-    first = ["n_params", "llf", "evidence", usual, "bic", "relative_entropy", "smallest_share"]
-    if "cv" in selected.table:
-        first[2:4], others = ["cv", "cv_se"], ["evidence", usual, *others]
-    tables = [_table(selected, title, first), _table(selected, "Other criteria", others)]
-    return Summary(tables, selection_notes(selected))
+    usual = criterion if criterion in ("caic", "icl") else "aic"
+    dsc = "dsc_likelihood" if "dsc_likelihood" in selected.table else "dsc_scaled"
+    shown = ["cv", "cv_se"] if "cv" in selected.table else ["evidence", usual]
+    shown += ["bic", criterion if criterion.startswith("dsc") else dsc]
+    names = ["n_params", "llf", *shown, "relative_entropy", "smallest_share"]
+    table = _table(selected, title + logit_verdict(selected), names)
+    return Summary([table], selection_notes(selected))
 
 
 def by_scale(selected: SelectedModel) -> list[pd.DataFrame]:
     """The criteria in tables that can share an axis, that of the one that chose first."""
-    apart = ("cv", "icl", "dsc", "dsc_scaled")
+    apart = ("cv", "icl", "dsc", "dsc_scaled", "dsc_likelihood")
     scales = [[name for name in CRITERIA if name not in apart], *([name] for name in apart)]
     scales.sort(key=lambda names: selected.criterion not in names)
     scores = eligible_scores(selected.table, selected.min_share)

@@ -13,17 +13,17 @@ from moestat._utils.errors import SelectionWarning, warn
 
 UNRELIABLE_DSC = (
     "DSC is unreliable for this fit: without the firm ridge, spare experts lie far from real "
-    "ones, unless the fit was started near the truth. Use model.select_experts(), or fit with "
-    "alpha='firm' and read dsc_scaled."
+    "ones, unless the fit was started near the truth. Fit with alpha='firm', and merge by "
+    "likelihood."
 )
 
 
 BOUND = "\N{DAGGER}"
 _PATHS = {
     "grown": "the best fit found for each number of experts",
-    "refitted": "the refitted path: the best fit found for each number of experts, seeded with "
-    "merges of the fit above",
-    "merged": "the paper's merge path, with no refit",
+    "refitted": "the refitted path: the best fit found for each number of experts, from merges "
+    "of the largest",
+    "merged": "the merge path, with no refit",
     "sweep": "a separate fit at each number of experts",
 }
 # Below this relative entropy, about a fifth or more of the units would be given the wrong expert.
@@ -91,6 +91,16 @@ def _against(own: float, bic: float, k: int) -> str:
     return f"{verb} {k} experts (BIC {own:.1f} against {bic:.1f})"
 
 
+def logit_verdict(selected: SelectedModel) -> str:
+    """The end of the table's heading, if one logit does as well as the choice."""
+    k, logit = selected.fit.n_experts, selected.one_logit
+    if logit is None or not _logit_note(selected, k):
+        return ""
+    is_better = logit.fit.criteria["bic"] < selected.table.loc[k, "bic"] - _CLEAR_MARGIN
+    rival = "one logit" if k > 1 else "a wider logit"
+    return f"; but {rival} fits {'better' if is_better else 'as well'}"
+
+
 def _only_in_gate(selected: SelectedModel, k: int) -> list[str]:
     """The gate's own variables if, put in the formula, they do as well as ``k`` experts."""
     logit, bic = selected.one_logit, selected.table["bic"]
@@ -148,13 +158,10 @@ def _entropy_note(fit: Fit) -> list[str]:
     ]
 
 
-def _doubts_about(fit: Fit, selected: SelectedModel) -> list[str]:
-    return _logit_note(selected, fit.n_experts) + _entropy_note(fit)
-
-
 def with_selection_notes(fit: Fit, selected: SelectedModel) -> Fit:
     """A fit from the selection, with what its own summary should say of it."""
-    return replace(fit, selection_notes=tuple(_doubts_about(fit, selected)))
+    notes = _logit_note(selected, fit.n_experts) + _entropy_note(fit)
+    return replace(fit, selection_notes=tuple(notes))
 
 
 def _warnings(selected: SelectedModel) -> list[str]:
@@ -175,9 +182,10 @@ def _bounds_note(selected: SelectedModel) -> list[str]:
     for k in bounds:
         if k in selected.unconverged:
             reason = (
-                "the fit was stopped early, once it could not gain what BIC charges for one more"
+                "the data are large, so the fit was stopped early, most often on a subsample. "
+                "results_at takes it to all rows"
             )
-        elif k not in records:
+        elif k not in records or records[k].withheld == "merged":
             reason = "the experts were merged and not refitted"
         elif records[k].diagnosis.separation:
             reason = "the maximum is at infinity" + ", so the fit has a weak ridge" * bool(
@@ -209,29 +217,40 @@ def _sources(selected: SelectedModel) -> list[str]:
             f" results is the shrunk fit, so its llf, {fit.record.statistics.llf:.2f}, is not the "
             f"table's: results_at({fit.n_experts}, shrunk=False) is the unshrunk fit."
         )
-    top = int(table.index.max())
     dendrogram = (
-        f"Height, DSC and DSC scaled come from the paper's merge path of the {top}-expert fit"
-        f"{' with the firm ridge' * selected.firm}, with no refit. DSC cannot choose one expert."
+        f"DSC is read off the merges of one over-fit{' with the firm ridge' * selected.firm}, and "
+        "cannot choose one expert. DSC-L merges by likelihood, and DSC and DSC scaled by the "
+        "paper's distance."
     )
-    return [source, dendrogram] + [UNRELIABLE_DSC] * (not selected.firm and top > 1)
+    return [source, dendrogram] + [UNRELIABLE_DSC] * (
+        not selected.firm and int(table.index.max()) > 1
+    )
+
+
+def _beaten_logit_note(selected: SelectedModel, units: str) -> list[str]:
+    if selected.one_logit is not None:
+        note = f"One logit is the best single logit found. Its terms are {_logit_terms(selected)}."
+        return [note] * (not _logit_note(selected, selected.fit.n_experts))
+    if selected.logit_lag is None:
+        return []
+    return [
+        f"One logit is far behind: on a subsample of {selected.logit_lag.n_units:,} {units}, the "
+        f"best one's llf is lower by {selected.logit_lag.lag:,.0f}. The selection's one_logit fits "
+        "it to all rows."
+    ]
 
 
 def selection_notes(selected: SelectedModel) -> list[str]:
+    """Any doubt that the heading raises is explained first."""
     fit = selected.fit
     units = "observations" if fit.spec.n_groups is None else "groups"
     key = (
         "* marks each criterion's choice, its lowest value: "
         + ", ".join(f"{CRITERIA[name]} {k}" for name, k in selected.by_criterion.items())
-        + f". N = {count(fit.spec.n_units)} {units}. Entropy is the relative entropy, and min "
-        "share the smallest expert's share."
+        + f". The selection's table has them all. N = {count(fit.spec.n_units)} {units}. Entropy "
+        "is the relative entropy, and min share the smallest expert's share."
     )
     if selected.min_share:
         key += f" A fit with a share below min_share={selected.min_share:g} cannot be chosen."
-    logit = []
-    if selected.one_logit is not None and not _logit_note(selected, fit.n_experts):
-        logit = [
-            f"One logit is the best single logit found. Its terms are {_logit_terms(selected)}."
-        ]
-    doubts = _doubts_about(fit, selected) + _warnings(selected)
-    return [key, *_sources(selected), *_bounds_note(selected), *logit, *doubts]
+    rows = [key, *_sources(selected), *_bounds_note(selected), *_beaten_logit_note(selected, units)]
+    return _logit_note(selected, fit.n_experts) + rows + _entropy_note(fit) + _warnings(selected)

@@ -8,10 +8,13 @@ import numpy as np
 
 from moestat._fitting.penalty_rules import FIRST_GUESS
 from moestat._fitting.record import FitTask
+from moestat._fitting.search.settings import SHORT_RUN
 from moestat._likelihood.passes import unit_posteriors
 from moestat._likelihood.products import weigh
 from moestat._likelihood.sample import Sample
-from moestat._selection.path import Path
+from moestat._optimize.objective import Run
+from moestat._selection.likelihood_path import firm_overfit, likelihood_path, rows_to_search
+from moestat._selection.maxima import Maxima
 from moestat._utils import progress
 from moestat._utils.errors import InputError
 from moestat._utils.parallel import results_in_order
@@ -54,13 +57,15 @@ def _held_out_loglikes(sample: Sample, top: int, fold: Fold) -> Array:
     weights = _unit_weights(sample)
     kept = np.flatnonzero(weights > fold.held_out)
     training = sample.take(kept).scaled(1 - fold.held_out[kept] / weights[kept])
-    path, sizes = Path(training, FIRST_GUESS, fold.rng), range(1, top + 1)
-    for k in sizes:
-        path.search(k)
-    for k in reversed(sizes[1:-1]):
-        path.repair(k)
-    testing = sample.take(np.flatnonzero(fold.held_out))
-    return np.array([unit_posteriors(testing, path.fit(k).params)[0] for k in sizes])
+    some = rows_to_search(training, top, fold.rng)
+    fits = Maxima(some.sample, FIRST_GUESS, fold.rng)
+    for start in reversed(likelihood_path(*firm_overfit(some.sample, top, fold.rng))[1]):
+        fits.add(start)
+    testing, loglikes = sample.take(np.flatnonzero(fold.held_out)), []
+    for k, fit in fits.items():
+        found = some.under(fit.penalty, k).carry(Run(fit.params, [np.nan], False), SHORT_RUN)
+        loglikes.append(unit_posteriors(testing, found.run.params)[0])
+    return np.array(loglikes)
 
 
 class HeldOut(NamedTuple):

@@ -2,15 +2,38 @@
 
 import numpy as np
 
+from moestat._fitting.penalty_rules import firm_ridge
+from moestat._fitting.search import settings
+from moestat._fitting.search.multistart import short_search
 from moestat._fitting.search.starts import reductions
+from moestat._fitting.search.subsample import Subsample
 from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import fit_statistics
+from moestat._likelihood.sample import Sample
 from moestat._measure.atoms import Merge
 from moestat._optimize.accelerated import approach
 from moestat._optimize.objective import Objective
+from moestat._optimize.penalty import WEAK_RIDGE
+from moestat._utils import progress
 
 # The likeliest reductions each get a few steps, in which the other experts fill the gap.
 _TRIED, _STEPS = 3, 5
+# A path's subsample suits this many experts. Those that it is too small to show are found later.
+_SIZED_FOR = 4
+
+
+def rows_to_search(sample: Sample, n_experts: int, rng: np.random.Generator) -> Subsample:
+    """The rows on which a whole path is found: on large data, one subsample for all its fits."""
+    return Subsample(Objective(sample, min(n_experts, _SIZED_FOR), WEAK_RIDGE), rng)
+
+
+def firm_overfit(
+    sample: Sample, n_experts: int, rng: np.random.Generator
+) -> tuple[Objective, Params]:
+    """A fit under `firm_ridge` by a short search, and its objective."""
+    objective = Objective(sample, n_experts, firm_ridge(sample.unit_total))
+    with progress.stage(f"fitting {n_experts} experts"):
+        return objective, short_search(objective, rng, effort=settings.OVERFITTING).params
 
 
 def likelihood_path(objective: Objective, top: Params) -> tuple[list[Merge], list[Params]]:

@@ -12,7 +12,7 @@ from moestat._fitting.fit import Fit
 from moestat._fitting.outcome import Estimate
 from moestat._fitting.penalty_rules import firm_ridge
 from moestat._fitting.record import FitRecord, FitTask
-from moestat._fitting.search.settings import BUDGET
+from moestat._fitting.search.settings import Effort
 from moestat._likelihood import criteria
 from moestat._likelihood.coordinates import from_atoms
 from moestat._likelihood.layout import Params
@@ -83,6 +83,10 @@ def with_alpha(task: FitTask, alpha: float | str) -> FitTask:
     return replace(task, settings=replace(task.settings, alpha=alpha))
 
 
+def unshrunk_task(task: FitTask) -> FitTask:
+    return with_alpha(task, "auto") if task.settings.alpha == "evidence" else task
+
+
 def task_for_estimates(fit: Fit, rng: np.random.Generator) -> FitTask:
     """The task for refitting like ``fit``, without a firm ridge, which is only for merging."""
     task = fit.task(rng)
@@ -94,11 +98,11 @@ def refitted(
     near: Params,
     penalty: Penalty | None = None,
     n_jobs: int | None = 1,
-    budget: float = BUDGET,
+    effort: Effort | None = None,
 ) -> FitRecord:
     """The maximum of a search that also starts from ``near``, which was found under ``penalty``."""
-    settings = replace(task.settings, learnt=penalty if isinstance(penalty, Shrinkage) else None)
-    found = estimate(task.sample, near.n_experts, settings, task.rng, None, n_jobs, near, budget)
+    options = replace(task.settings, learnt=penalty if isinstance(penalty, Shrinkage) else None)
+    found = estimate(task.sample, near.n_experts, options, task.rng, None, n_jobs, near, effort)
     return task.record(found)
 
 

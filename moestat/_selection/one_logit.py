@@ -8,12 +8,18 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from moestat._design.logit_family import LogitFamily, LogitTerm
 from moestat._design.model import Model
 from moestat._design.specification.spec import Spec
 from moestat._fitting.fit import Fit
 from moestat._fitting.record import FitTask
+from moestat._fitting.search.subsample import Subsample
 from moestat._fitting.settings import Settings
+from moestat._likelihood.passes import loglike
+from moestat._optimize.objective import Objective
+from moestat._optimize.penalty import NO_PENALTY
 from moestat._selection.logit_candidates import Candidate, Candidates
 from moestat._utils.errors import InputError
 
@@ -24,6 +30,8 @@ _GROWTH_WORK = 2 * 10**8
 # A term that promises less than this share of the best one's gain waits for the next fit, as
 # score tests mislead while a strong term is still missing.
 _WAIT_BELOW = 0.1
+# A difference in log-likelihood of this size is about five of its standard errors.
+_CLEAR_LAG = 50
 
 
 class OneLogit(NamedTuple):
@@ -31,6 +39,13 @@ class OneLogit(NamedTuple):
 
     fit: Fit
     base_bic: float
+
+
+class LogitLag(NamedTuple):
+    """On ``n_units`` of the units, the best logit's log-likelihood is ``lag`` below a mixture's."""
+
+    n_units: int
+    lag: float
 
 
 def added_terms(model: Spec, logit: Spec) -> list[str]:
@@ -90,15 +105,18 @@ def _next_batch(candidates: Candidates, fit: Fit, room: float, is_last: bool) ->
     return batch
 
 
-def best_one_logit(model: Model, task: FitTask) -> OneLogit:
-    """The logit has the model's rows and N, and the task's covariance and clusters."""
+def _search(model: Model, task: FitTask) -> tuple[OneLogit, float]:
+    """The best logit on the model's rows, and the parameters that it might still gain.
+
+    The limits are those for the task's rows, of which the model's may be a part.
+    """
     family = LogitFamily(model)
     terms, start = _with_gate_terms(family)
     best = base = _fitted(start, task)
     candidates = Candidates(family, terms, base)
-    n, free = task.sample.n_rows, task.sample.n_classes - 1
-    n_fits = min(max(_LOGITS_TO_FIT // (n * free), _FEWEST_FITS), _MOST_FITS)
-    most = base.n_params + max(base.n_params, (_GROWTH_WORK / n) ** 0.5)
+    n_logits = task.sample.n_rows * (task.sample.n_classes - 1)
+    n_fits = min(max(_LOGITS_TO_FIT // n_logits, _FEWEST_FITS), _MOST_FITS)
+    most = base.n_params + max(base.n_params, (_GROWTH_WORK / task.sample.n_rows) ** 0.5)
     batch: list[Candidate] = []
     for fits_left in range(n_fits, 0, -1):
         batch = batch or _next_batch(candidates, best, most - best.n_params, fits_left == 1)
@@ -116,4 +134,33 @@ def best_one_logit(model: Model, task: FitTask) -> OneLogit:
             continue
         candidates.left = [each for each in candidates.left if each not in batch]
         batch = []
-    return OneLogit(best, base.criteria["bic"])
+    room = min(most - best.n_params, sum(candidate.size for candidate in candidates.left))
+    return OneLogit(best, base.criteria["bic"]), room
+
+
+def best_one_logit(model: Model, task: FitTask) -> OneLogit:
+    """The logit has the model's rows and N, and the task's covariance and clusters."""
+    return _search(model, task)[0]
+
+
+def ruled_out(mixture: Fit, task: FitTask) -> LogitLag | None:
+    """How far the best logit trails on a subsample of large data, if all rows could not mend that.
+
+    Each term that only all rows would show gains less than BIC's price on the subsample.
+    """
+    rows, sample = mixture.model.rows("one_logit()"), task.sample
+    some = Subsample(Objective(sample, 1, NO_PENALTY), task.rng)
+    if mixture.n_experts == 1 or not some.is_thin:
+        return None
+    part = rows.take(np.sort(task.rng.choice(sample.n_units, some.sample.n_units, replace=False)))
+    try:
+        plain = replace(task, cov_type="nonrobust", clusters=None)
+        (best, _), room = _search(replace(mixture.model, data=part), plain)
+    except InputError:  # the subsample lacks a rare level
+        return None
+    lag = loglike(part.sample, mixture.record.params) - best.record.statistics.llf
+    fraction = part.sample.unit_total / sample.unit_total
+    charged = room + (mixture.n_params - best.n_params) * fraction
+    if lag < _CLEAR_LAG + max(charged, 0) * np.log(sample.unit_total) / 2:
+        return None
+    return LogitLag(part.sample.n_units, lag)

@@ -10,7 +10,7 @@ from moestat._fitting.record import FitRecord
 from moestat._likelihood.layout import Params
 from moestat._selection.dendrogram import Tree
 from moestat._selection.merging import refitted, task_for_estimates, unrefitted, with_alpha
-from moestat._selection.one_logit import OneLogit
+from moestat._selection.one_logit import LogitLag, OneLogit, best_one_logit
 from moestat._selection.table import TableRow, best_rows
 from moestat._utils.errors import InputError
 
@@ -37,6 +37,7 @@ class SelectedModel:
     unshrunk: dict[int, FitRecord] = field(default_factory=dict)
     min_share: float = 0.0
     one_logit: OneLogit | None = None
+    logit_lag: LogitLag | None = None  # in its place, where a subsample has ruled it out
 
     @property
     def by_criterion(self) -> pd.Series:
@@ -45,6 +46,11 @@ class SelectedModel:
     @property
     def is_shrunk(self) -> bool:
         return self.fit.record.settings.alpha == "evidence"
+
+    def logit_on_all_rows(self) -> OneLogit:
+        return self.one_logit or best_one_logit(
+            self.fit.model, self.fit.task(np.random.default_rng(0))
+        )
 
     def finished(self, shrunk: bool) -> dict[int, FitRecord]:
         """The fits of one kind that need no further work."""

@@ -30,13 +30,14 @@ CRITERIA = {
     "caic": "CAIC",
     "evidence": "evidence",
     "cv": "CV",
+    "dsc_likelihood": "DSC-L",
 }
 # These criteria judge shrunk fits, and so return one.
 OF_SHRUNK_FITS = ("evidence", "cv")
 
 
 # The order of the table's first columns.
-_ORDER = "llf n_params aic bic icl height dsc dsc_scaled caic evidence log_evidence"
+_ORDER = "llf n_params aic bic icl height dsc dsc_scaled dsc_likelihood caic evidence log_evidence"
 
 
 class TableRow(NamedTuple):
@@ -88,7 +89,7 @@ def criteria_table(sample: Sample, statistics: Mapping[int, FitStatistics]) -> p
 def full_table(
     scores: pd.DataFrame,
     bounds: Collection[int],
-    merged: pd.DataFrame | None,
+    dsc: pd.DataFrame,
     log_evidence: Mapping[int, float],
     shrunk_shares: Mapping[int, float],
 ) -> pd.DataFrame:
@@ -96,9 +97,7 @@ def full_table(
 
     ``bounds`` are the rows whose log-likelihood is only a lower bound on the maximum.
     """
-    table = scores.assign(is_bound=scores.index.isin(list(bounds)))
-    if merged is not None:
-        table = table.join(merged[["height", "dsc", "dsc_scaled"]])
+    table = scores.assign(is_bound=scores.index.isin(list(bounds))).join(dsc)
     if log_evidence:
         logs = pd.Series(log_evidence)
         table = table.assign(evidence=-2 * logs, log_evidence=logs)

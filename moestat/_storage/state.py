@@ -13,7 +13,7 @@ from moestat._inference.prediction import Predicted
 from moestat._likelihood.layout import Params
 from moestat._measure.atoms import Merge
 from moestat._selection.dendrogram import Tree
-from moestat._selection.one_logit import OneLogit
+from moestat._selection.one_logit import LogitLag, OneLogit
 from moestat._selection.selected import SelectedModel
 from moestat._simulation.study import Replications
 from moestat._storage.fit_state import read_fit, read_record, write_fit, write_record
@@ -69,6 +69,7 @@ def _write_selection(selected: SelectedModel) -> State:
         "records": [(k, write_record(record)) for k, record in selected.records.items()],
         "unshrunk": [(k, write_record(record)) for k, record in selected.unshrunk.items()],
         "one_logit": logit and {"results": write_fit(logit.fit), "base_bic": logit.base_bic},
+        "logit_lag": selected.logit_lag and tuple(selected.logit_lag),
         "starts": [(k, params.theta) for k, params in selected.starts.items()],
     }
 
@@ -85,6 +86,7 @@ def _read_selection(state: State, functions: Functions) -> SelectedModel:
         unshrunk={k: read_record(each, resized(k)) for k, each in state.get("unshrunk", ())},
         min_share=state.get("min_share", 0.0),
         one_logit=logit and OneLogit(read_fit(logit["results"], functions), logit["base_bic"]),
+        logit_lag=state.get("logit_lag") and LogitLag(*state["logit_lag"]),
         unconverged=tuple(state.get("unconverged", ())),
         **picked(state, "criterion table path"),
     )

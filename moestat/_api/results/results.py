@@ -413,12 +413,13 @@ class SGMLMoEResults(
 
         Parameters
         ----------
-        criterion : {"bic", "caic", "aic", "icl", "evidence", "dsc", "dsc_scaled"}
-            The DSCs are scored on the paper's merge path, and need ``alpha="firm"``. The others
-            are scored on the refitted path: a short search for each number of experts, seeded
-            with merges of the next larger fit. The evidence returns a shrunk fit.
+        criterion : {"bic", "caic", "aic", "icl", "evidence", "dsc_likelihood", "dsc", "dsc_scaled"}
+            The DSCs are read off this fit's merge paths, and need ``alpha="firm"``. The others
+            judge a search for each number of experts, which starts from the merges by
+            likelihood. The evidence returns a shrunk fit.
         refit : bool
-            False scores every criterion on the paper's path, and returns its barycentres.
+            False scores every criterion on the paper's path, and returns its merged atoms. With
+            ``"dsc_likelihood"`` that is the path of merges by likelihood.
         min_share : float, optional
             A number of experts cannot be chosen if one of them has a smaller share than this.
         weight, standardize

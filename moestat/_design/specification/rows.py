@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from moestat._design.data.cases import Cases
+from moestat._design.data.columns import take
 from moestat._design.data.table import DataTable, as_series, by_label, check_same_index
 from moestat._likelihood.outcomes import Observations, Outcomes
 from moestat._likelihood.sample import Sample
@@ -82,6 +83,24 @@ class Rows:
     def by_case(self) -> Sample:
         """The same units, with a row for each case."""
         return self.observed.by_case
+
+    def take(self, units: Array) -> "Rows":
+        """The rows of some units, given by their places in the sample in increasing order."""
+        places = np.flatnonzero(
+            self.by_case.to_rows(np.isin(np.arange(len(self.unit_index)), units))
+        )
+        cases = places if self.order is None else self.order[places]
+        rows, renumbered = self.cases.take(cases).renumbered()
+        return Rows(
+            columns=take(self.columns, rows),
+            row_index=self.row_index[rows],
+            cases=renumbered,
+            index=self.index[cases],
+            kept=np.ones(len(rows), dtype=bool),
+            observed=Observations(self.by_case.take(units), self.observed.outcomes.take(places)),
+            order=None if self.order is None else np.arange(len(cases)),
+            group_labels=None if self.group_labels is None else self.group_labels[units],
+        )
 
     def in_user_order(self, values: Array) -> Array:
         """Values along the rows of `by_case` (the last axis), put in the user's order."""

@@ -162,6 +162,21 @@ def _candidates(objective: Objective, searches: list[_Summary]) -> list[Candidat
     return [Candidate(run, None, count) for run, count in zip(runs, reached, strict=True)]
 
 
+def race_winner(
+    objective: Objective,
+    rng: np.random.Generator,
+    seeds: Sequence[Start],
+    maxiter: int,
+    effort: Effort,
+) -> Array:
+    """Where the best run of one search ended. One expert needs no search, and gets its start."""
+    if objective.layout.n_experts > 1:
+        leaders = explore(SearchSpace(objective, maxiter), effort, rng, seeds).leaders
+        if leaders:
+            return leaders[0].theta
+    return seeds[0].theta if seeds else np.zeros(objective.layout.size)
+
+
 def short_search(
     objective: Objective,
     rng: np.random.Generator,
@@ -170,10 +185,7 @@ def short_search(
     effort: Effort = settings.SHORT,
 ) -> Run:
     """The best maximum of one short search, with no claim that it is the highest."""
-    theta = seeds[0].theta if seeds else np.zeros(objective.layout.size)
-    if objective.layout.n_experts > 1:
-        leaders = explore(SearchSpace(objective, maxiter), effort, rng, seeds).leaders
-        theta = leaders[0].theta if leaders else theta
+    theta = race_winner(objective, rng, seeds, maxiter, effort)
     run = approach(objective, theta, min(maxiter, SHORT_RUN), warm=True)
     return resume(objective, run, maxiter - run.iterations) if is_climbing(run) else run
 
@@ -201,6 +213,14 @@ def _found(
     return SearchResult(finalists, records, sum(each.shakes for each in searches))
 
 
+def _by_line(log: SearchLog) -> list[_Summary]:
+    """Each line of a search as a search of its own. The first is given all the shakes."""
+    ends = (finish for _, finish in sorted(log.lines.items()))
+    return [
+        _Summary(distinct([end]), end.passes, 0 if i else log.shakes) for i, end in enumerate(ends)
+    ]
+
+
 def _is_easy(trial: SearchLog) -> bool:
     """Did many of the trial's runs end at one maximum, and none converge to another?"""
     maxima = distinct([each for each in trial.lines.values() if each.converged])
@@ -215,29 +235,34 @@ def search(
     rng: np.random.Generator,
     n_jobs: int | None = 1,
     near: Params | None = None,
-    budget: float = settings.BUDGET,
+    effort: Effort | None = None,
 ) -> SearchResult:
     """Make ``count`` independent searches, or with None as many as the problem needs.
 
-    The first also starts from ``near``.
+    The first also starts from ``near``. Given an ``effort``, None makes one search instead, whose
+    lines count as the independent searches.
     """
     seeds = [] if near is None else [Start("merged", near.theta)]
+    if count is None and effort is not None:
+        some = Subsample(objective, rng)
+        log = explore(SearchSpace(some.part, maxiter), effort, rng, seeds)
+        for end in log.leaders[: settings.UNSETTLED_FINALISTS] if some.has_far_rows else ():
+            run = approach(some.part, end.theta, min(maxiter, LONG_RUN), warm=True)
+            log.add(Finish(end.start, run.theta, run.value, run.iterations, run.converged))
+        return _found(some, _by_line(log), near, maxiter, rng)
     if count is None:
         few = Subsample(objective, rng, TO_START)
         space = SearchSpace(few.part, maxiter)
         log = explore(space, settings.TRIAL, rng, seeds)
         if _is_easy(log):
-            lines = [
-                _Summary(distinct([each]), each.passes) for _, each in sorted(log.lines.items())
-            ]
-            found = _found(few, lines, near, maxiter, rng)
+            found = _found(few, _by_line(log), near, maxiter, rng)
             if found.reached >= REPLICATED or has_spare(few, as_run(few.part, log.leaders[0])):
                 return found
             near = found.finalists[0].run.params  # all rows prefer another maximum
         seeds += [each.start._replace(theta=each.theta) for each in log.leaders[:1]]
     some = Subsample(objective, rng)
     if count is None:
-        budget -= log.passes * space.pass_work
+        budget = settings.BUDGET - log.passes * space.pass_work
         space = space if few.is_whole else SearchSpace(some.part, maxiter)
         searches = _until_agreed(some, space, budget, seeds, rng, n_jobs)
     else:

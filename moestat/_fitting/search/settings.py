@@ -33,12 +33,16 @@ TRIAL = Effort(runs=16, work=4e8, founders=16, patience=6, challenges=16)
 FULL = Effort(runs=256, work=5e8, founders=16)
 # A short search serves where seeds from similar fits do most of the work.
 SHORT = Effort(runs=16, work=1.5e8, founders=LANES)
-# The seeds alone, for a repair from the neighbouring fits.
+# A selection makes the next four. Its over-fit feeds every row: with 8 runs, the evidence and DSC
+# more often miss a real expert.
+OVERFITTING = Effort(runs=24, work=2e8, founders=LANES)
+# The given starts alone, and then with shakes of their best. Fresh starts all but never beat those.
 SEEDED = Effort(runs=0, work=SHORT.work, founders=0)
+PERTURBING = Effort(runs=0, work=2e8, founders=0, challenges=16)
+# A choice has had those, so one search serves to replicate its maximum.
+CONFIRMING = Effort(runs=64, work=FULL.work, founders=LANES, challenges=16)
 # The default's trial and searches together may do this much work.
 BUDGET, MOST_SEARCHES = 3.2e9, 10
-# A selection may confirm several fits, each of which its neighbours have already improved.
-SELECTION_BUDGET = 9e8
 
 # Small models have few maxima, so a search makes no more runs than this for each parameter.
 RUNS_PER_PARAMETER = 4
@@ -48,6 +52,8 @@ ENOUGH_LINES = 4
 EASY_SHARE = 1 / 3
 # The maxima of a search that are kept, as another penalty or more rows may reorder them.
 FINALISTS = 3
+# Far rows can leave a race's runs hundreds short of their maxima. This many then get exact steps.
+UNSETTLED_FINALISTS = 5
 
 # The passes allowed to a run are what the search's work pays for, within these limits.
 SHORTEST_RUN, LONGEST_RUN = 100, 400
