@@ -50,6 +50,12 @@ def test_loaded_results_keep_their_options_and_clusters(version):
     assert pickle.loads(saved(version)["arrays"][0]).mle_settings["alpha"] == "auto"
 
 
+def test_merges_by_likelihood_say_what_they_said_when_saved():
+    for content, expected in pickle.loads((REFERENCE / "saved_v4_merges.pkl").read_bytes()):
+        assert_allclose(numbers(loaded := pickle.loads(content)), expected, rtol=1e-9, atol=1e-12)
+    assert "DSC-L" in str(loaded)
+
+
 def test_format_1_still_loads():
     res = SGMLMoEResults.load(REFERENCE / "saved_v1.pkl")
     rows = pd.read_csv(REFERENCE / "saved_v1_rows.csv")
