@@ -2,7 +2,8 @@
 
 small, large  Each criterion's choice in `model.select_experts()`, at N = 700 and 5,000.
 cv            Cross-validation's choice at N = 5,000, and its time beside the default's.
-dendrogram    The paper's merge path of one over-fit, with no refit. The over-fit has two
+likelihood    DSC on merges by likelihood, from one firm fit with seven experts, as N grows.
+dendrogram    The merge paths of one over-fit, with no refit. The over-fit has two
               experts to spare and at least four. It is made as in the paper, by 100 plain MM
               steps from near the truth, and from the data, with and without the firm ridge.
               The last is also given to `res.select_experts()`, which refits each level.
@@ -20,7 +21,7 @@ from common import SCENARIOS
 from moestat import MixingMeasure, SGMLMoEResults, simulate, start_near
 
 ON_MERGE_PATH = {"dsc": "DSC", "dsc_scaled": "DSC scaled", "aic": "AIC", "bic": "BIC", "icl": "ICL"}
-CRITERIA = {"evidence": "evidence", "caic": "CAIC"} | ON_MERGE_PATH
+CRITERIA = {"evidence": "evidence", "caic": "CAIC", "dsc_likelihood": "DSC-L"} | ON_MERGE_PATH
 STARTS = ["near the truth", "from the data"]
 PAPER = SCENARIOS["paper"]
 
@@ -44,9 +45,18 @@ def merged(how: str, name: str, nobs: int, sample: int, refit: bool = False) -> 
     res, row = common.timed(partial(overfit, data, SCENARIOS[name], how, rng))
     with common.overfitting_on_purpose():
         path = res.dsc_path()
+        row["DSC-L"] = res.dsc_path(merge="likelihood")["dsc"].idxmin()
         if refit:
             row["refitted"] = res.select_experts().n_experts
     return row | {label: path[key].idxmin() for key, label in ON_MERGE_PATH.items()}
+
+
+def by_likelihood(name: str, nobs: int, sample: int) -> dict:
+    model = common.model_of(sampled(name, nobs, sample)[0], 7)
+    res, row = common.timed(partial(model.fit, alpha="firm", n_starts=2))
+    paths = {"DSC": res.dsc_path(), "DSC-L": res.dsc_path(merge="likelihood")}
+    row |= {label: path["dsc"].idxmin() for label, path in paths.items()}
+    return row | {"DSC scaled": paths["DSC"]["dsc_scaled"].idxmin()}
 
 
 def selected(name: str, nobs: int, sample: int) -> dict:
@@ -117,6 +127,16 @@ def dendrogram_study(names: list[str], nobs: int, samples: dict[str, int], optio
     common.save_table(pd.concat(tables), options.out, "choosing_dendrogram")
 
 
+def likelihood_study(names: list[str], sizes: list[int], samples: int, options) -> None:
+    """Every mixture at the first size, and `zigzag`, with fewer samples, at the others."""
+    tasks = tasks_of(names, sizes[0], samples)
+    for nobs in sizes[1:]:
+        tasks = tasks.append(tasks_of(["zigzag"], nobs, 5))
+    runs = common.recorded(by_likelihood, tasks, options, "choosing_likelihood")
+    table = (excess(runs) == 0).groupby(["nobs", "truth"], sort=False).sum()
+    common.save_table(table, options.out, "choosing_likelihood")
+
+
 def search_study(names: list[str], nobs: int, samples: int, options) -> None:
     tasks = tasks_of(names, nobs, samples)
     runs = common.recorded(searched, tasks, options, "choosing_search")
@@ -169,7 +189,7 @@ def merge_paths(nobs: int, out) -> None:
 
 
 def main() -> None:
-    parts = ["small", "large", "cv", "dendrogram", "search", "paper"]
+    parts = ["small", "large", "cv", "likelihood", "dendrogram", "search", "paper"]
     options = common.parser_of_parts(__doc__, parts).parse_args()
     names, small, large, sizes = list(SCENARIOS), 700, 5000, [100, 316, 1000, 3162, 10_000]
     many, few = 20, 3
@@ -182,9 +202,13 @@ def main() -> None:
         criteria_study(names, large, min(many, 12), options)
     if "cv" in options.parts:
         cross_validation_study(names, large, min(many, 6), options)
+    mixtures = [name for name in names if name != "single"]
+    if "likelihood" in options.parts:
+        growing = [small] if options.quick else [1000, 5000, 10_000, 20_000]
+        likelihood_study(mixtures, growing, many, options)
     if "dendrogram" in options.parts:
         samples = {"firm": many, "near the truth": many, "from the data": few}
-        dendrogram_study([name for name in names if name != "single"], large, samples, options)
+        dendrogram_study(mixtures, large, samples, options)
     if "search" in options.parts:
         search_study(names, large, many, options)
     if "paper" in options.parts:

@@ -123,7 +123,7 @@ def searched(folder: Path, name: str, experts: int, seed: int) -> dict:
 
 
 def search_study(cases: list[tuple[str, int]], seeds: int, options) -> None:
-    tasks = [(*case, seed) for case in cases for seed in range(30, 30 + seeds)]
+    tasks = [(*case, seed) for case in cases for seed in range(200, 200 + seeds)]
     tasks = pd.MultiIndex.from_tuples(tasks, names=["data", "experts", "seed"])
     runs = common.recorded(partial(searched, options.data), tasks, options, "real_search")
     runs["best known"] = [BEST_KNOWN[name, experts] for name, experts, _ in tasks]

@@ -25,6 +25,7 @@ BENCHMARKS = {
         solvers.selection,
         steps.search_steps,
         earlier.baseline,
+        earlier.baseline_rows,
         large.unknown_k,
         large.selection_growth,
         scaling.million_rows,

@@ -25,7 +25,7 @@ def unknown_k(quick: bool) -> Iterator[Row]:
     known = f"at the true K {unit:.1f} s, llf {res.llf:.1f}"
     seconds, chosen = timed(partial(_selected, data))
     detail = f"{seconds:.1f} s, chose {chosen.n_experts}, llf {chosen.results.llf:.1f}; {known}"
-    yield Row("select_experts() / fit at the true K", seconds / unit, "<= 4", detail)
+    yield Row("select_experts() / fit at the true K", seconds / unit, "<= 3", detail)
     seconds, spare = timed(lambda: model_of(data, 5).fit(n_starts=1 if quick else None))
     detail = f"{seconds:.1f} s, llf {spare.llf:.1f}; {known}"
     yield Row("fit with two spare experts / fit at the true K", seconds / unit, "<= 6", detail)
