@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from moestat import MixingMeasure, SGMLMoE, simulate
 from moestat._api.handle import unwrap, wrap_as
 from moestat._design.logit_family import LogitFamily
-from moestat._fitting.search import settings, subsample
+from moestat._fitting.search import multistart, settings, subsample
 from moestat._fitting.search.settings import Size
 from moestat._likelihood.passes import loglike
 from moestat._optimize.objective import Objective
@@ -188,14 +188,14 @@ def test_an_expert_with_one_row_in_200_is_found_among_a_million():
 
 @pytest.mark.long
 @pytest.mark.slow
-def test_far_rows_do_not_hide_the_two_experts_of_the_shuttle_data():
-    """Ranked by the race alone, the maxima of two experts lose to those of three."""
+def test_a_selections_search_settles_its_best_runs_where_there_are_far_rows():
+    """Ranked by the race alone, searches of the shuttle data end as low as -1140."""
     data = pd.read_csv(real_data("classes/shuttle.csv"))
-    with quiet():
-        res = SGMLMoE.from_formula("Class ~ " + " + ".join(data.columns[:-1]), data, 3).fit(
-            n_starts=1
-        )
-        assert res.select_experts().table.loc[2, "bic"] < 2450
+    model = SGMLMoE.from_formula("Class ~ " + " + ".join(data.columns[:-1]), data, 2)
+    objective = Objective(unwrap(model).data.sample, 2, WEAK_RIDGE)
+    for rng in map(np.random.default_rng, range(3)):
+        found = multistart.search(objective, None, 300, rng, effort=settings.CONFIRMING)
+        assert found.finalists[0].run.value > -750
 
 
 @pytest.mark.parametrize("weights", [None, np.arange(4000) % 3 + 1])

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.cluster.hierarchy import is_valid_linkage
 
 from moestat import InputError, MixingMeasure, SGMLMoE, simulate
+from moestat._selection import likelihood_path, select
 from tests.choice import support as choices
 from tests.responses import support as responses
 from tests.support import SCENARIOS, cases, formula_of, quiet, survey
@@ -129,3 +130,19 @@ def test_what_is_refused(firm):
     with pytest.raises(InputError, match="fixed= gives values"):
         fixed = choices.model(choices.trips(), fixed={"expert1.time": 0})
         fixed.fit(n_starts=1).dendrogram(merge="likelihood")
+
+
+def test_the_best_of_the_tried_merges_is_kept(monkeypatch):
+    with quiet():
+        res = firm_fit("three", 3).model.fit(alpha=0)
+        of_three = res.dsc_path(merge="likelihood").loc[2, "mean_llf"]
+        monkeypatch.setattr(likelihood_path, "_TRIED", 1)
+        assert of_three >= res.dsc_path(merge="likelihood").loc[2, "mean_llf"]
+
+
+def test_a_choice_near_the_top_of_the_overfit_gets_a_larger_one(monkeypatch):
+    monkeypatch.setattr(select, "_FIRST_OVERFIT", 2)
+    truth = SCENARIOS["three"]
+    selection = SGMLMoE.from_formula(formula_of(truth), simulate(truth, 2000)).select_experts()
+    assert (selection.n_experts, len(selection.table)) == (3, 5)
+    assert selection.table["dsc_likelihood"].idxmin() == 3

@@ -51,7 +51,7 @@ def test_selection_from_six_experts_has_no_gaps(name):
         tables = [res.dsc_path(), res.dsc_path(standardize=False), res.select_experts().table]
     for table in tables:
         assert np.isfinite(table.loc[2:]).all(axis=None)
-        assert np.isfinite(table.drop(columns=["height", "dsc", "dsc_scaled"])).all(axis=None)
+        assert np.isfinite(table.filter(regex="^(?!height|dsc)")).all(axis=None)
 
 
 @pytest.mark.parametrize("rows", [19_000, 58_000])
