@@ -97,7 +97,7 @@ def test_a_fit_is_spare_if_it_cannot_pay_its_charge(monkeypatch, charge, spare):
 
 
 @pytest.mark.usefixtures("thin")
-def test_a_logit_that_is_far_behind_on_a_subsample_is_fitted_only_on_request():
+def test_a_logit_that_is_far_behind_on_a_subsample_is_fitted_only_on_request(monkeypatch):
     selection = model_of(PAPER, 12_000).select_experts("bic")
     assert "One logit is far behind: on a subsample of 1,000 observations" in notes(selection)
     expected = selection.results.one_logit()
@@ -107,6 +107,8 @@ def test_a_logit_that_is_far_behind_on_a_subsample_is_fitted_only_on_request():
     assert loaded.one_logit.bic == expected.bic
     selection.results.remove_data()
     assert pickle.loads(pickle.dumps(selection)).one_logit.bic == expected.bic
+    monkeypatch.delattr("moestat._selection.selected.best_one_logit")  # it is fitted only once
+    assert selection.one_logit.bic == expected.bic
 
 
 @pytest.mark.usefixtures("thin")

@@ -63,7 +63,7 @@ class Selection(Displayed, Handle[SelectedModel], holds=SelectedModel):
         """The user may have taken the rows out of `results`."""
         fit, logit = unwrap(self.results), self._plain.one_logit
         if fit.model.data is None and (logit or self._plain.logit_lag):
-            logit = self._plain.logit_on_all_rows()
+            logit = self._plain.logit_on_all_rows
             logit = logit._replace(fit=keeping_notes(logit.fit).without_rows())
         return replace(self._plain, fit=fit, one_logit=logit)
 
@@ -93,7 +93,7 @@ class Selection(Displayed, Handle[SelectedModel], holds=SelectedModel):
 
         On large data, one that was far behind on a subsample is fitted to all rows only now.
         """
-        return self._results_of(self._plain.logit_on_all_rows().fit)
+        return self._results_of(self._plain.logit_on_all_rows.fit)
 
     def _results_of(self, fit: Fit) -> Any:
         results = self.results

@@ -179,7 +179,7 @@ def with_one_logit(selected: SelectedModel) -> SelectedModel:
     with progress.stage("one logit"):
         if lag := ruled_out(selected.fit, selected.fit.task(np.random.default_rng(0))):
             return replace(selected, logit_lag=lag)
-        return replace(selected, one_logit=selected.logit_on_all_rows())
+        return replace(selected, one_logit=selected.logit_on_all_rows)
 
 
 def check_criterion(criterion: Any, from_data: bool) -> None:

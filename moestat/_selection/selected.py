@@ -1,6 +1,7 @@
 """A choice of the number of experts, and the fits in the other rows of its table."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -47,6 +48,7 @@ class SelectedModel:
     def is_shrunk(self) -> bool:
         return self.fit.record.settings.alpha == "evidence"
 
+    @cached_property
     def logit_on_all_rows(self) -> OneLogit:
         return self.one_logit or best_one_logit(
             self.fit.model, self.fit.task(np.random.default_rng(0))
