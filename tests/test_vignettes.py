@@ -215,3 +215,13 @@ def test_a_study_resumes_only_when_asked(tmp_path):
     assert calls == [0, 1, 2, 3]
     assert study(1, resume=False) == [0]
     assert calls == [0, 1, 2, 3, 0]
+
+
+def test_every_result_prints_the_same_twice(capsys):
+    main, printed = runpy.run_path(str(FOLDER / "every_result.py"))["main"], []
+    for _ in range(2):
+        main(["--only", "ranks"])
+        printed.append(capsys.readouterr().out)
+    assert printed[0] == printed[1]
+    assert "## ranks: surplus" in printed[0]
+    assert "InputError" not in printed[0]

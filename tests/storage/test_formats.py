@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from moestat import InputError, SGMLMoEResults
 from moestat._storage import archive
-from tests.reference import saved_v3_responses
+from tests.reference import saved_v3_responses, saved_v3_tables
 from tests.reference.saved import numbers
 from tests.support import REFERENCE, quiet
 
@@ -85,3 +85,11 @@ def test_a_selection_from_format_1_offers_its_other_levels():
     assert "BIC" in str(selection) and selection.plot().axes
     with pytest.raises(InputError, match="saved without its dendrogram"):
         selection.dendrogram.plot()
+
+
+def test_pickled_tables_and_frames_print_as_they_did():
+    """Their pickles name their classes' modules, so those classes cannot move."""
+    objects = pickle.loads((REFERENCE / "saved_v3_tables.pkl").read_bytes())
+    assert len(objects) == 3
+    for content, expected in objects:
+        assert saved_v3_tables.text(pickle.loads(content)) == expected
