@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from moestat import InputError, SGMLMoE, simulate
 from moestat._api.handle import unwrap
+from moestat._fitting.task import FitTask
 from moestat._selection import cross_validation
 from moestat._selection.cross_validation import HeldOut
 from moestat._selection.table import best_rows
@@ -45,7 +46,7 @@ def test_the_plot_has_a_bar_of_one_error_each_way(selection):
 def test_the_loss_is_that_of_fits_to_the_other_groups(panel):
     data, fit = survey(600, repeats=4), unwrap(panel.fit(n_starts=1))
     rng = np.random.default_rng
-    folds = cross_validation._folds(fit.task(rng(0)).sample, None, 3, rng(0).spawn(1)[0])
+    folds = cross_validation._folds(FitTask.like(fit, rng(0)).sample, None, 3, rng(0).spawn(1)[0])
     assert (sum(fold.held_out for fold in folds) == 1).all()
     by_hand = np.zeros(2)
     for fold in folds:
@@ -56,7 +57,7 @@ def test_the_loss_is_that_of_fits_to_the_other_groups(panel):
                 for part in (data[~held], data[held])
             )
             by_hand[k - 1] -= test.loglike(train.fit(alpha="evidence").params) / 600
-    found = cross_validation.cross_validate(fit.task(rng(0)), 2, 3, 600, 1)
+    found = cross_validation.cross_validate(FitTask.like(fit, rng(0)), 2, 3, 600, 1)
     assert_allclose(found.scores(np.ones(2, bool))[0], by_hand, atol=1e-3)
 
 

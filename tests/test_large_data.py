@@ -91,9 +91,9 @@ def test_a_fit_is_spare_if_it_cannot_pay_its_charge(monkeypatch, charge, spare):
     one, two = (unwrap(model_of(PAPER, 12_000, k).fit()) for k in (1, 2))
     rng = np.random.default_rng(0)
     some = likelihood_path.rows_to_search(two.model.data.sample, 2, rng)
-    found = all_rows.carried(some, two.record.params, maxima.Maximum.of(one.record), rng)
+    found = all_rows.carried(some, two.params, maxima.Maximum.of(one), rng)
     assert (found is None) == spare
-    assert spare or found.run.value > one.record.statistics.llf + 2000
+    assert spare or found.run.value > one.statistics.llf + 2000
 
 
 @pytest.mark.usefixtures("thin")

@@ -14,12 +14,21 @@ from scipy.special import log_softmax
 from moestat import InputError, SeparationWarning, SGMLMoE, load, simulate
 from moestat._api.handle import unwrap
 from moestat._design.logit_family import LogitFamily
-from moestat._fitting.options import read_task
+from moestat._fitting.task import read_task
 from moestat._selection import logit_candidates
-from moestat._selection.one_logit import added_terms, best_one_logit
+from moestat._selection.one_logit import best_one_logit
 from tests.support import SCENARIOS, assert_same_fit, formula_of, quiet
 
 KEYS = {"case": "case", "alternative": "mode"}
+
+
+def added_terms(model, logit):
+    """The terms in one specification that the experts of another lack."""
+    found = []
+    for old, new in zip(model.expert_designs, logit.expert_designs, strict=True):
+        suffix = "" if new is logit.experts else " (by alternative)"
+        found += [term + suffix for term in dict.fromkeys(new.terms) if term not in old.terms]
+    return found
 
 
 def people(effect=lambda d: 0.7 * d.x * d.z + 0.5 * d.w**2, n=1500, seed=0):
@@ -85,12 +94,12 @@ def test_it_finds_the_true_terms_and_fits_them_as_statsmodels_does(effect, expec
 def test_the_base_has_the_terms_of_the_formula_and_the_gate():
     data = people()
     model = unwrap(SGMLMoE.from_formula("y ~ x + w", data, gate="~ z + x"))
-    found = best_one_logit(model, read_task(model, alpha="evidence", maxiter=1))
+    found = best_one_logit(read_task(model, alpha="evidence", maxiter=1).search(2))
     assert_allclose(
         found.base_bic, sm.MNLogit(data.y, patsy.dmatrix("x+w+z", data)).fit(disp=0).bic
     )
     assert set(added_terms(model.spec, found.fit.spec)) == {"z", "x:z", "I(w ** 2)"}
-    assert found.fit.record.converged and not found.fit.record.penalty
+    assert found.fit.converged and not found.fit.penalty
 
 
 def test_the_first_proposal_has_raos_statistic():

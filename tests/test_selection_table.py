@@ -2,7 +2,6 @@
 
 import pickle
 import warnings
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from scipy.special import xlogy
 
 from moestat import InputError, MixingMeasure, SelectionWarning, SGMLMoE, simulate
 from moestat._api.handle import unwrap
+from moestat._fitting.task import FitTask
 from moestat._selection.table import TableRow
 from tests.choice import support as choices
 from tests.support import SCENARIOS, quiet, real_data, survey
@@ -80,13 +80,13 @@ def test_a_fit_below_the_row_above_gives_way_to_that_row_with_an_expert_repeated
     two = unwrap(SGMLMoE.from_formula("y ~ x1", data, 2).fit())
     with quiet():
         poor = unwrap(SGMLMoE.from_formula("y ~ x1", data, 4).fit(alpha=50.0, n_starts=1))
-    task = two.task(np.random.default_rng(0))
-    row = TableRow.of(poor.record).at_least(TableRow.of(two.record), task)
-    measure = replace(poor, record=row.record).measure()
+    task = FitTask.like(two, np.random.default_rng(0))
+    row = TableRow.of(poor).at_least(TableRow.of(two), task)
+    measure = row.fit.measure()
     likelihoods = MixingMeasure(*measure.atoms).predict(data)[np.arange(500), data["y"]]
     assert row.is_bound and measure.n_experts == 4
-    assert np.log(likelihoods).sum() == pytest.approx(two.record.statistics.llf)
-    assert row.statistics.llf == two.record.statistics.llf > poor.record.statistics.llf
+    assert np.log(likelihoods).sum() == pytest.approx(two.statistics.llf)
+    assert row.statistics.llf == two.statistics.llf > poor.statistics.llf
 
 
 @pytest.fixture(scope="module")

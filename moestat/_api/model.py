@@ -23,8 +23,7 @@ from moestat._design.responses import kinds_by_alternative
 from moestat._design.specification.options import Options
 from moestat._design.specification.ordinal_spec import read_ordinal
 from moestat._design.specification.spec import Spec
-from moestat._fitting.fit import fit_model
-from moestat._fitting.options import read_task
+from moestat._fitting.task import read_task
 from moestat._inference.prediction import predict_rows
 from moestat._likelihood import passes
 from moestat._likelihood.information import information
@@ -561,14 +560,14 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
             raise InputError(f"The first argument is start_params. Write method={start_params!r}.")
 
         with progress.shown("fit", watched):
-            fit = fit_model(
-                self._plain, task, plain_or_same(start_params), start_labels, on_step, n_jobs
-            )
-        record = fit.record
+            if start_params is None and start_labels is None:
+                fit = task.search(self.n_experts, on_step, n_jobs)
+            else:
+                fit = task.run_from(plain_or_same(start_params), start_labels, on_step)
         warn_about(fit, warn_convergence)
         if disp:
-            outcome = "Converged" if record.converged else "Stopped without converging"
-            steps, llf = len(record.history) - 1, record.statistics.llf
+            outcome = "Converged" if fit.converged else "Stopped without converging"
+            steps, llf = len(fit.objectives) - 1, fit.statistics.llf
             print(f"{outcome} after {steps} iterations: llf = {llf:.4f}")
         return wrap_as(SGMLMoEResults, replace(fit, use_t=use_t), model=self)
 
@@ -629,7 +628,7 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
         least, n_jobs = check_min_share(min_share), check_n_jobs(n_jobs)
         task = read_task(self._plain, rng=rng, cov_type=cov_type, cov_kwds=cov_kwds)
         with progress.shown("select_experts", disp is None or check_flag("disp", disp)):
-            choice = select_from_data(self._plain, task, criterion, most, least, n_folds, n_jobs)
+            choice = select_from_data(task, criterion, most, least, n_folds, n_jobs)
             choice = with_one_logit(choice)
         selection = selection_of(choice, self)
         if disp:
@@ -682,7 +681,7 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
             raise InputError("sweep() needs at least one number of experts, as in range(1, 7).")
         task = read_task(self._plain, **options)
         least = check_min_share(min_share)
-        choice = select_by_sweep(self._plain, task, sizes, criterion, least, n_jobs, watched)
+        choice = select_by_sweep(task, sizes, criterion, least, n_jobs, watched)
         choice = with_one_logit(choice)
         if criterion.startswith("dsc"):
             warn_about_dsc(choice.fit)

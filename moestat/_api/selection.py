@@ -10,7 +10,7 @@ import pandas as pd
 from moestat._api.dendrogram import Dendrogram
 from moestat._api.handle import Displayed, Field, Handle, unwrap, wrap, wrap_as
 from moestat._fitting.fit import Fit
-from moestat._report.notes import keeping_notes, warn_about
+from moestat._report.notes import warn_about
 from moestat._report.selection import by_scale, marks_of, summarise_selection
 from moestat._report.selection_notes import with_selection_notes
 from moestat._report.summary_tables import Summary
@@ -64,7 +64,7 @@ class Selection(Displayed, Handle[SelectedModel], holds=SelectedModel):
         fit, logit = unwrap(self.results), self._plain.one_logit
         if fit.model.data is None and (logit or self._plain.logit_lag):
             logit = self._plain.logit_on_all_rows
-            logit = logit._replace(fit=keeping_notes(logit.fit).without_rows())
+            logit = logit._replace(fit=logit.fit.without_rows())
         return replace(self._plain, fit=fit, one_logit=logit)
 
     @property

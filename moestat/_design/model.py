@@ -84,8 +84,9 @@ class Model:
         return self
 
     def resized(self, n_experts: int) -> "Model":
-        if n_experts != self.n_experts:
-            self.check_exchangeable("Changing the number of experts")
+        if n_experts == self.n_experts:
+            return self
+        self.check_exchangeable("Changing the number of experts")
         return replace(self, n_experts=n_experts).checked()
 
     @cached_property

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -10,13 +9,16 @@ from moestat._design.labels.measure import Measure
 from moestat._design.model import Model
 from moestat._design.specification.clusters import Clusters
 from moestat._design.specification.spec import Spec
-from moestat._fitting.estimate import estimate_from
-from moestat._fitting.record import FitRecord, FitTask
+from moestat._fitting.covariance import Covariance
+from moestat._fitting.diagnose import Diagnosis
+from moestat._fitting.outcome import StartRecord
 from moestat._fitting.separation import find_boundaries, find_separators
-from moestat._fitting.start_labels import start_from_labels
+from moestat._fitting.settings import Settings
 from moestat._likelihood import criteria
-from moestat._optimize.objective import Callback
-from moestat._utils.errors import InputError
+from moestat._likelihood.layout import Params
+from moestat._likelihood.passes import FitStatistics
+from moestat._optimize.evidence import Evidence
+from moestat._optimize.penalty import BLOCKS, Penalty, Ridge, Shrinkage
 from moestat._utils.typing import Array
 
 _WITH_SAMPLING_WEIGHTS = {"nonrobust": "HC0", "opg": "opg-sandwich"}
@@ -24,9 +26,27 @@ _WITH_SAMPLING_WEIGHTS = {"nonrobust": "HC0", "opg": "opg-sandwich"}
 
 @dataclass(frozen=True, eq=False)
 class Fit:
+    """A model with its estimates, their covariance, and a record of how they were found."""
+
     model: Model
-    record: FitRecord
-    clusters: Clusters | None
+    params: Params
+    penalty: Penalty
+    settings: Settings
+    objectives: Array  # at the start and after each step, without `Sample.constant`
+    converged: bool
+    gain: float  # what is left to gain: half the Newton decrement
+    starts: tuple[StartRecord, ...]
+    shakes: int
+    n_reached: int | None  # None for a fit that was saved without the count
+    statistics: FitStatistics
+    diagnosis: Diagnosis
+    given_cov_type: str
+    clusters: Clusters | None  # None too once the rows are removed
+    n_clusters: int | None
+    covariance: Covariance
+    withheld: str | None  # why there are no errors: "merged", "patterns", "flat" or "saddle"
+    evidence: Evidence | None = None
+    hides_separation: bool = False  # without the learnt prior, the coefficients would diverge
     use_t: bool = False
     selection_notes: tuple[str, ...] = ()  # what the selection that made it found, for its summary
 
@@ -45,12 +65,12 @@ class Fit:
     @property
     def is_merged(self) -> bool:
         """Is this the result of merging experts, with no refit?"""
-        return self.record.withheld == "merged"
+        return self.withheld == "merged"
 
     @cached_property
     def coefficients(self) -> Array:
         """The estimates in the user's units, in the order of ``model.param_names``."""
-        return self.model.coordinates.to_user(self.record.params.theta)
+        return self.model.coordinates.to_user(self.params.theta)
 
     def gradients(self, combinations: Array | None = None) -> Array:
         """The gradients, by the solver's parameters, of `coefficients` or of their combinations."""
@@ -59,25 +79,25 @@ class Fit:
 
     @cached_property
     def errors(self) -> Array:
-        return self.record.covariance.errors(self.gradients())
+        return self.covariance.errors(self.gradients())
 
     def errors_and_swings(self, gradients: Array) -> tuple[Array, Array]:
         """What the interval of a probability needs, from its gradient."""
-        covariance, radius = self.record.covariance, self.record.diagnosis.radius
-        return covariance.errors(gradients), covariance.swings(gradients, radius)
+        swings = self.covariance.swings(gradients, self.diagnosis.radius)
+        return self.covariance.errors(gradients), swings
 
     @property
     def cov_type(self) -> str:
         """The kind of covariance in force. Sampling weights make every kind a sandwich."""
-        asked = self.record.cov_type
+        asked = self.given_cov_type
         return _WITH_SAMPLING_WEIGHTS.get(asked, asked) if self.spec.sampled else asked
 
     @property
     def denominator_df(self) -> float:
         """The degrees of freedom for t and F: G - 1 for errors from G clusters or groups."""
-        record, spec = self.record, self.spec
-        if record.n_clusters is not None:
-            return record.n_clusters - 1
+        spec = self.spec
+        if self.n_clusters is not None:
+            return self.n_clusters - 1
         if spec.n_groups is not None and self.cov_type != "nonrobust":
             return spec.n_groups - 1
         return spec.nobs - self.n_params
@@ -89,9 +109,7 @@ class Fit:
 
     @property
     def criteria(self) -> dict[str, float]:
-        return criteria.information_criteria(
-            self.record.statistics, self.n_params, self.spec.n_units
-        )
+        return criteria.information_criteria(self.statistics, self.n_params, self.spec.n_units)
 
     @property
     def llnull(self) -> float:
@@ -101,20 +119,19 @@ class Fit:
     @property
     def history(self) -> Array:
         """The objective at the start and after each step, on the scale of the log-likelihood."""
-        return self.record.history + self.spec.log_constant
+        return self.objectives + self.spec.log_constant
 
     @property
     def log_evidence(self) -> float:
-        evidence = self.record.evidence
-        return np.nan if evidence is None else evidence.log + self.spec.log_constant
+        return np.nan if self.evidence is None else self.evidence.log + self.spec.log_constant
 
     @property
     def prsquared(self) -> float:
-        return 1 - self.record.statistics.llf / self.llnull
+        return 1 - self.statistics.llf / self.llnull
 
     @property
     def relative_entropy(self) -> float:
-        return criteria.relative_entropy(self.record.statistics, self.spec.n_units)
+        return criteria.relative_entropy(self.statistics, self.spec.n_units)
 
     @cached_property
     def separators(self) -> tuple[str, ...]:
@@ -126,46 +143,54 @@ class Fit:
     @cached_property
     def boundaries(self) -> tuple[str, ...]:
         """In words, which of a mixture's experts give a probability of 0 to what."""
-        record = self.record
         if self.model.data is None:
-            return record.diagnosis.boundaries
-        return find_boundaries(self.spec, self.model.data, record.params, record.diagnosis)
+            return self.diagnosis.boundaries
+        return find_boundaries(self.spec, self.model.data, self.params, self.diagnosis)
 
     def measure(self, standardised: bool = False) -> Measure:
-        return self.model.measure(self.record.params, standardised)
+        return self.model.measure(self.params, standardised)
+
+    @property
+    def is_shrunk(self) -> bool:
+        """Is the penalty a learnt prior?"""
+        return isinstance(self.penalty, Shrinkage)
+
+    @property
+    def was_searched(self) -> bool:
+        """Is this a mixture found by the search, with a count of the searches that reached it?"""
+        from_data = bool(self.starts) and self.starts[0].kind != "given"
+        return from_data and self.params.n_experts > 1 and self.n_reached is not None
+
+    @property
+    def precisions(self) -> dict[str, float]:
+        """The prior's learnt precisions. NaN for a part that the model lacks, or under a ridge."""
+        values = np.full(3, np.nan)
+        if self.evidence is not None and isinstance(self.penalty, Shrinkage):
+            values = np.where(self.evidence.present, self.penalty.precisions, np.nan)
+        return dict(zip(BLOCKS, values.tolist(), strict=True))
+
+    @property
+    def alpha(self) -> float:
+        """The ridge in force, or NaN for any other penalty."""
+        return self.penalty.alpha if isinstance(self.penalty, Ridge) else np.nan
+
+    @property
+    def term_precisions(self) -> dict[str, list[float]]:
+        """Each term's precision in each block, or NaN. The experts' terms come first."""
+        layout, penalty, evidence = self.params.layout, self.penalty, self.evidence
+        names = *layout.expert.prior.names, *(layout.gate.prior.names if layout.gate.size else ())
+        table = {name: [np.nan] * len(BLOCKS) for name in names}
+        if evidence is not None and isinstance(penalty, Shrinkage):
+            for j, precisions in enumerate(penalty.by_term(layout)):
+                for name, value in zip(penalty.columns(layout)[j].names, precisions, strict=True):
+                    if evidence.has_term(j, name):
+                        table[name][j] = float(value)
+        return table
 
     def without_rows(self) -> "Fit":
-        return replace(self, model=self.model.without_rows(), clusters=None)
-
-    def task(self, rng: np.random.Generator) -> FitTask:
-        """A task for further fits like this one, by the default method."""
-        record = self.record
-        settings = replace(record.settings.by_default_method(), maxiter=None)
-        sample = self.model.rows("Merging").sample
-        return FitTask(sample, self.spec.n_patterns, settings, record.cov_type, self.clusters, rng)
-
-    def with_record(self, record: FitRecord) -> "Fit":
-        """Another fit of the same rows, at any number of experts."""
-        model = self.model.resized(record.params.n_experts)
-        return replace(self, model=model, record=record, selection_notes=())
-
-
-def fit_model(
-    model: Model, task: FitTask, start: Any, labels: Any, callback: Callback, n_jobs: int | None
-) -> Fit:
-    """Search from the data or, given the user's ``start`` or ``labels``, make one run."""
-    if start is not None and labels is not None:
-        raise InputError("Give start_params or start_labels, not both.")
-    if start is None and labels is None:
-        return Fit(model, task(model.n_experts, callback, n_jobs), task.clusters)
-    if task.settings.n_starts not in (None, 1):
-        given = "start_params" if labels is None else "start_labels"
-        raise InputError(f"{given} makes one run, so it cannot go with n_starts.")
-    if labels is not None:
-        start = start_from_labels(model, labels)
-    else:
-        start = model.read_params(start, "start_params")
-        if not np.abs(start.theta).max() < 1e100:
-            raise InputError("start_params is too large to compute with. Start nearer zero.")
-    found = estimate_from(task.sample, start, task.settings, callback)
-    return Fit(model, task.record(found), task.clusters)
+        """The fit without its rows. The causes of a separation are put into words first."""
+        model, diagnosis = self.model, self.diagnosis
+        if diagnosis.separation:
+            model = replace(model, kept_separators=self.separators)
+            diagnosis = replace(diagnosis, boundaries=self.boundaries)
+        return replace(self, model=model.without_rows(), diagnosis=diagnosis, clusters=None)

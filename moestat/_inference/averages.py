@@ -45,7 +45,7 @@ def weighted_totals(
     labels = estimand.labels_for(classes)
     totals = np.zeros((len(labels), 1 + fit.n_params))
     for rows in slices(new.n, fit.n_experts * fit.n_params):
-        each, cases = estimand.at(fit.record.params, *new.designs(rows)), new.cases.take(rows)
+        each, cases = estimand.at(fit.params, *new.designs(rows)), new.cases.take(rows)
         if estimand.which == "gate":
             totals += each.class_totals(weights[rows])
             continue
@@ -65,7 +65,7 @@ def _predicted(fit: Fit, means: Array, rows: pd.Index, labels: pd.Index) -> Pred
     """From (rows, labels, 1 + parameters) means with their gradients."""
     errors, swings = fit.errors_and_swings(means[..., 1:])
     values, se = (pd.DataFrame(each, rows, labels, copy=True) for each in (means[..., 0], errors))
-    return Predicted(values, se, swings, fit.record.is_shrunk)
+    return Predicted(values, se, swings, fit.is_shrunk)
 
 
 def average_prediction(
@@ -106,7 +106,7 @@ def compare_scenarios(
     means = np.array([each.reindex(labels, fill_value=0.0).to_numpy() for each in found])
     names = pd.Index(list(scenarios), name="scenario", tupleize_cols=False)
     shares, changes = _predicted(fit, means, names, labels), means - means[0]
-    change, errors = changes[..., 0], fit.record.covariance.errors(changes[..., 1:])
+    change, errors = changes[..., 0], fit.covariance.errors(changes[..., 1:])
     columns = [
         *(shares.predicted, shares.se, *shares.limits(alpha)),
         *(change, errors, *interval(change, errors, alpha)),

@@ -90,7 +90,7 @@ def _check_is_maximum(fit: Fit, what: str) -> None:
 
 
 def _check_independent(fit: Fit, what: str, fix: str) -> None:
-    if are_coarse(fit.record.n_clusters, fit.spec):
+    if are_coarse(fit.n_clusters, fit.spec):
         units = "observations" if fit.spec.n_groups is None else "groups"
         raise InputError(
             f"{what} treats {units} as independent, but this fit has cov_type='cluster' with "
@@ -103,7 +103,7 @@ def _scheme(fit: Fit, observed: Observations, kind: str) -> tuple[str, Sampler]:
     check_option("kind", kind, ["resample", "parametric", "rows", "groups", "clusters"])
     sample, unit = observed.sample, "rows" if observed.by_case.offsets is None else "groups"
     if kind == "resample":
-        kind = "clusters" if are_coarse(fit.record.n_clusters, fit.spec) else unit
+        kind = "clusters" if are_coarse(fit.n_clusters, fit.spec) else unit
     if kind == "clusters":
         if fit.clusters is None:
             raise InputError("kind='clusters' needs a fit with cov_type='cluster'.")
@@ -120,7 +120,7 @@ def _scheme(fit: Fit, observed: Observations, kind: str) -> tuple[str, Sampler]:
                 "kind='parametric' draws responses without regard to how the sample was "
                 "selected, so it cannot honour sampling_weights. Use kind='resample'."
             )
-        return kind, partial(parametric, observed, fit.record.params)
+        return kind, partial(parametric, observed, fit.params)
     return kind, partial(resampled, sample)
 
 
@@ -132,16 +132,16 @@ def bootstrap(
     n_jobs: int | None,
     progress: bool,
 ) -> Draws:
-    model, record = fit.model, fit.record
+    model = fit.model
     observed = model.rows("bootstrap()").observed
     _check_is_maximum(fit, "bootstrap()")
     kind, sampler = _scheme(fit, observed, kind)
-    settings = replace(record.settings.by_default_method(), maxiter=None)
-    if isinstance(record.penalty, Shrinkage):
-        settings = replace(settings, learnt=record.penalty)  # and each draw learns its own
-    elif record.penalty:
-        settings = replace(settings, alpha=record.alpha)
-    task = partial(bootstrap_draw, observed.sample, record.params, settings, sampler)
+    settings = replace(fit.settings.by_default_method(), maxiter=None)
+    if isinstance(fit.penalty, Shrinkage):
+        settings = replace(settings, learnt=fit.penalty)  # and each draw learns its own
+    elif fit.penalty:
+        settings = replace(settings, alpha=fit.alpha)
+    task = partial(bootstrap_draw, observed.sample, fit.params, settings, sampler)
     each = TASK_BYTES + 8 * len(fit.coefficients)
     streams = check_rng(rng).spawn(
         check_memory("n_draws", check_count("n_draws", n_draws, 2), each)
@@ -160,9 +160,9 @@ def bootstrap(
         ),
         scheme=kind,
         n_draws=len(outcomes),
-        n_penalised=sum(bool(draw.penalty) and not record.penalty for draw in good.values()),
+        n_penalised=sum(bool(draw.penalty) and not fit.penalty for draw in good.values()),
         failures=failures,
-        shrunk=record.is_shrunk,
+        shrunk=fit.is_shrunk,
     )
 
 
@@ -174,7 +174,7 @@ def bootstrap_lrtest(
     n_jobs: int | None,
     progress: bool,
 ) -> RatioTest:
-    model, record = fit.model, fit.record
+    model = fit.model
     observed = model.rows("bootstrap_lrtest()").observed
     sample = observed.sample
     _check_is_maximum(fit, "bootstrap_lrtest()")
@@ -187,18 +187,18 @@ def bootstrap_lrtest(
             "sampling_weights. Compare the fits by their criteria, or test without the weights."
         )
     model.resized(model.n_experts + 1)  # refuses a model that would be too large
-    settings = record.settings
+    settings = fit.settings
     if n_starts is not None:
         settings = replace(settings, n_starts=check_count("n_starts", n_starts))
     n_draws = check_memory("n_draws", check_count("n_draws", n_draws), TASK_BYTES)
     own, *streams = check_rng(rng).spawn(n_draws + 1)
-    task = partial(likelihood_ratio_draw, observed, record.params, settings)
+    task = partial(likelihood_ratio_draw, observed, fit.params, settings)
     outcomes = run_tasks(task, streams, n_jobs, "likelihood-ratio test", progress)
     return RatioTest(
         n_experts=model.n_experts,
-        statistic=likelihood_ratio(sample, record.params, settings, own),
+        statistic=likelihood_ratio(sample, fit.params, settings, own),
         draws=np.array([value for value in outcomes if not isinstance(value, str)]),
         n_draws=len(outcomes),
         failures=_count_failures(outcomes),
-        shrunk=record.is_shrunk,
+        shrunk=fit.is_shrunk,
     )

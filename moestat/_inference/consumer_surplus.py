@@ -47,7 +47,7 @@ class _Offers:
         rows, self._fit, self._places = population.rows, fit, places
         values = fit.spec.values(rows.columns) if rows.values is None else rows.values
         self._utility = Utility(fit, rows.columns, values, rows.new.cases, None)
-        self._choices = rows.new.mapped(partial(predict, fit.record.params, which="experts"))
+        self._choices = rows.new.mapped(partial(predict, fit.params, which="experts"))
 
     def traits(self) -> dict[str, Array]:
         """The columns that describe a whole case, in the gate or in the experts."""
@@ -142,7 +142,7 @@ def _money_cautions(fit: Fit, price: Any, slopes: Array, alpha: float) -> list[s
     slopes, notes = slopes[:1] if (slopes == slopes[0]).all() else slopes, []
     for rows in slices(len(slopes), fit.n_experts * fit.n_params):
         prices, gradients = of_experts(fit, slopes[rows])
-        notes.append(price_notes(prices, fit.record.covariance.errors(gradients), alpha))
+        notes.append(price_notes(prices, fit.covariance.errors(gradients), alpha))
     subject = f"The marginal utility of {price!r}" + ", for some cases," * (len(slopes) > 1)
     return list(price_cautions(subject, np.hstack(notes), "consumer surplus"))
 
@@ -187,7 +187,7 @@ def consumer_surplus(
     slopes, cautions = _shared_price_slopes(after, before, price)
 
     rows, weights = people.rows.new, people.fractions()[in_base]
-    membership = partial(predict, fit.record.params, which="gate", histories=people.histories)
+    membership = partial(predict, fit.params, which="gate", histories=people.histories)
     gate = rows.mapped(membership)[:, in_base]
     coefficients, by_parameters = of_experts(fit, np.eye(len(fit.spec.coefficients)))
     found = np.zeros((fit.n_experts + 1, 1 + fit.n_params))  # each value, then its gradient
@@ -203,7 +203,7 @@ def consumer_surplus(
         found[-1] += weighted_totals(fit, Estimand(fit.model, "gate"), people, spread).iloc[k]
         found[-1, 1:] += (weights * gate[k]) @ gradients @ by_parameters[k]
 
-    values, errors = found[:, 0] + 0.0, fit.record.covariance.errors(found[:, 1:])
+    values, errors = found[:, 0] + 0.0, fit.covariance.errors(found[:, 1:])
     lower, upper = interval(values, errors, alpha)
     frame = pd.DataFrame(
         {"surplus": values, "se": errors, "ci_lower": lower, "ci_upper": upper},

@@ -124,7 +124,7 @@ class _Regression:
             slopes -= np.einsum("ju,ck->cjku", leverage, self.means)
             return slopes.reshape(self.means.size, len(self._bread), -1)
 
-        params = fit.record.params
+        params = fit.params
         return responsibility_gradients(rows.sample, params, multipliers, self.means.size)
 
 
@@ -161,7 +161,7 @@ def _estimate(
     cov = own.sandwich(fit, rows)
     variances, varies = cov.diagonal(), values.min() < values.max()
     if fit.n_experts > 1 and varies:
-        variances = variances + fit.record.covariance.errors(own.gradients(fit, rows)) ** 2
+        variances = variances + fit.covariance.errors(own.gradients(fit, rows)) ** 2
     errors = [variances.reshape(own.means.shape), overall.sandwich(fit, rows).diagonal()]
 
     # Where the experts' means are equal, an error in the responsibilities does not move them,
@@ -204,7 +204,7 @@ def distal_means(fit: Fit, names: Any, known_labels: list[str]) -> DistalMeans:
         if not each.present.all():
             absent, everywhere = 1.0 * ~each.present, np.ones_like(each.present)
             variables.append(Variable(each.label + MISSING, False, absent, everywhere, None))
-    responsibilities = unit_posteriors(rows.sample, fit.record.params)[1]
+    responsibilities = unit_posteriors(rows.sample, fit.params)[1]
     found = [_estimate(each, fit, rows, responsibilities) for each in variables]
     means, errors, tests = zip(*found, strict=True)
 
@@ -228,6 +228,6 @@ def distal_means(fit: Fit, names: Any, known_labels: list[str]) -> DistalMeans:
         pd.DataFrame(list(tests), unique_names(each.label for each in variables), TEST_COLUMNS),
         [len(each) for each in means],
         notes,
-        fit.record.is_shrunk,
+        fit.is_shrunk,
         known_labels,
     )

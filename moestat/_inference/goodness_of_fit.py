@@ -19,7 +19,7 @@ from moestat._utils.typing import Array
 
 
 def likelihood_ratio(fit: Fit) -> float:
-    return 2 * (fit.record.statistics.llf - fit.llnull)
+    return 2 * (fit.statistics.llf - fit.llnull)
 
 
 def _spans_constant(fit: Fit) -> bool:
@@ -34,22 +34,22 @@ def _spans_constant(fit: Fit) -> bool:
 
 
 def _why_not_chi_squared(fit: Fit) -> str | None:
-    record, spec, wald = fit.record, fit.spec, "Use wald_test_terms()."
+    spec, wald = fit.spec, "Use wald_test_terms()."
     if fit.n_experts > 1:
         return (
             "the null model leaves a mixture's parameters undetermined. Use bootstrap_lrtest(), "
             "which tests K experts against K + 1: res.merge_to(1).bootstrap_lrtest() for one "
             "against two."
         )
-    if are_coarse(record.n_clusters, spec) or (spec.n_groups and record.cov_type != "nonrobust"):
+    if are_coarse(fit.n_clusters, spec) or (spec.n_groups and fit.given_cov_type != "nonrobust"):
         return f"it takes the observations to be independent. {wald}"
     if spec.sampled:
         return f"the likelihood has sampling weights. {wald}"
     if spec.ties and (spec.ties.fixed or spec.ties.common):
         return f"with fixed values, the null model need not be a special case. {wald}"
-    if record.penalty:
+    if fit.penalty:
         return f"the fit is penalised. {wald}"
-    if not record.converged:
+    if not fit.converged:
         return "the fit is not at a maximum. Fit again until it converges."
     if not _spans_constant(fit):
         return f"the model has no intercept, so the null model is no special case of it. {wald}"
@@ -66,10 +66,10 @@ def ratio_pvalue(fit: Fit) -> float:
 
 def _information_ratios(fit: Fit, what: str) -> Array:
     """The eigenvalues of the scores' variance over the information: all 1 in a true model."""
-    record, sample = fit.record, fit.model.rows(what).sample
-    if not record.covariance.unknown.size:
-        objective = Objective(sample, fit.n_experts, record.penalty)
-        theta = record.params.theta
+    sample = fit.model.rows(what).sample
+    if not fit.covariance.unknown.size:
+        objective = Objective(sample, fit.n_experts, fit.penalty)
+        theta = fit.params.theta
         matrix = objective.information(theta)
         if sandwich := covariance(objective, theta, matrix, "HC0", fit.clusters, False):
             return np.linalg.eigvalsh(sandwich.root.T @ matrix @ sandwich.root)
@@ -80,7 +80,7 @@ def criterion(fit: Fit, name: str, extra_params: float) -> float | tuple[float, 
     name = name.lower() if isinstance(name, str) else name
     if not isinstance(extra_params, numbers.Real) or not np.isfinite(extra_params):
         raise InputError(f"dk_params must be a finite number; got {extra_params!r}.")
-    statistics = fit.record.statistics
+    statistics = fit.statistics
     values = criteria.information_criteria(
         statistics, fit.n_params + extra_params, fit.spec.n_units
     )

@@ -77,7 +77,7 @@ def read_population(
 ) -> Population:
     """The cases under ``agg_weights`` or, if that is None, under the model's own weights."""
     model, spec = fit.model, fit.spec
-    rows, histories = read_sourced_with_history(model, fit.record.params, given, only, past)
+    rows, histories = read_sourced_with_history(model, fit.params, given, only, past)
     argument = "sampling_weights" if spec.sampled else "freq_weights"
     weights, cautions = np.ones(rows.new.n), []
     if not rows.new.n or (isinstance(agg_weights, int | float) and 0 < agg_weights < np.inf):

@@ -40,7 +40,7 @@ def _expert_frame(values: Array, index: pd.Index) -> pd.DataFrame:
 
 def responsibilities(fit: Fit) -> pd.DataFrame:
     rows = fit.model.rows("responsibilities")
-    return _expert_frame(unit_posteriors(rows.sample, fit.record.params)[1].T, rows.unit_index)
+    return _expert_frame(unit_posteriors(rows.sample, fit.params)[1].T, rows.unit_index)
 
 
 def _posterior(model: Model, params: Params, given: NewData, history: Any) -> pd.DataFrame:
@@ -109,7 +109,7 @@ def predict_rows(
 
 def fitted(fit: Fit, what: str, which: str = "prob") -> tuple[Rows, pd.DataFrame]:
     """The fitting rows, which ``what`` needs, and the predictions for them."""
-    return fit.model.rows(what), predict_rows(fit.model, fit.record.params, NewData(), which)
+    return fit.model.rows(what), predict_rows(fit.model, fit.params, NewData(), which)
 
 
 def shares_and_gradients(fit: Fit) -> tuple[Array, Array]:
@@ -118,11 +118,11 @@ def shares_and_gradients(fit: Fit) -> tuple[Array, Array]:
     They equal the mean responsibilities unless the gate's intercepts are fixed or penalised.
     If they need rows that were removed, those stand in for them, and the gradients are NaN.
     """
-    layout, params, rows = fit.model.layout, fit.record.params, fit.model.data
+    layout, params, rows = fit.model.layout, fit.params, fit.model.data
     gate = Estimand(fit.model, "gate")
     if rows is None:
         if layout.n_experts > 1 and layout.gate.p > 1:
-            return fit.record.statistics.shares, np.full((layout.n_experts, layout.size), np.nan)
+            return fit.statistics.shares, np.full((layout.n_experts, layout.size), np.nan)
         means = gate.at(params, np.ones((layout.gate.p, 1)), fit.spec.blank(1)).class_totals(None)
     else:
         means = np.zeros((layout.n_experts, 1 + layout.size))
@@ -164,7 +164,7 @@ class Predicted:
 def get_prediction(fit: Fit, given: NewData, which: Any, history: Any = None) -> Predicted:
     estimand = Estimand.named(fit.model, which)
     only = estimand.part
-    new, histories = read_rows_with_history(fit.model, fit.record.params, given, only, history)
+    new, histories = read_rows_with_history(fit.model, fit.params, given, only, history)
     estimand = replace(estimand, histories=histories)
     layout, labels = (
         fit.model.layout,
@@ -177,7 +177,7 @@ def get_prediction(fit: Fit, given: NewData, which: Any, history: Any = None) ->
         found = np.empty((3, *shape, n))
         values, errors, swings = found.reshape(3, math.prod(shape), n)
         for rows in slices(n, len(values) * max(layout.size, count * slots)):
-            each = estimand.at(fit.record.params, z[:, rows], x[:, rows])
+            each = estimand.at(fit.params, z[:, rows], x[:, rows])
             values[:, rows] = each.classes
             gradients = each.class_jacobians().swapaxes(1, 2)
             errors[:, rows], swings[:, rows] = fit.errors_and_swings(gradients)
@@ -190,5 +190,5 @@ def get_prediction(fit: Fit, given: NewData, which: Any, history: Any = None) ->
         pd.DataFrame(values, new.index, labels),
         pd.DataFrame(errors, new.index, labels),
         swings,
-        fit.record.is_shrunk,
+        fit.is_shrunk,
     )

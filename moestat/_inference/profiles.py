@@ -24,7 +24,7 @@ class _Members:
     """The weight of each fitting row in each expert, and last in the whole sample."""
 
     def __init__(self, fit: Fit, rows: Rows) -> None:
-        self._rows, self._params = rows, fit.record.params
+        self._rows, self._params = rows, fit.params
         posterior = rows.by_case.to_rows(unit_posteriors(rows.sample, self._params)[1])
         self._all = np.vstack([rows.in_user_order(posterior), np.ones(posterior.shape[1])])
 
@@ -61,7 +61,7 @@ def _describe(variable: Variable, members: _Members) -> Iterator[tuple[str, Arra
 def profiles(fit: Fit, variables: Any) -> pd.DataFrame:
     rows, classes = fit.model.rows("profiles()"), fit.spec.class_index
     members = _Members(fit, rows)
-    lines = [("share", np.append(fit.record.statistics.shares, 1.0))]
+    lines = [("share", np.append(fit.statistics.shares, 1.0))]
     if len(classes) <= MAX_CLASSES:  # alternatives can be as many as the cases
         names = (f"P({classes.name} = {label})" for label in classes)
         lines += zip(names, members.outcomes(len(classes)), strict=True)

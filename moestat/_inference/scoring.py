@@ -65,7 +65,7 @@ class Scored:
             )
         warn_if_unweighted(fit.spec, found, "the new rows")
         rows, histories = with_history(
-            model, fit.record.params, past, found.rows, found.units, found.group_labels
+            model, fit.params, past, found.rows, found.units, found.group_labels
         )
         if past is not None and histories is not None and _repeats_history(found, past):
             warn(
@@ -77,7 +77,7 @@ class Scored:
 
     def predicted(self, which: str = "classes") -> Array:
         """An attribute of `Probabilities`: (slots, cases)."""
-        params = self.fit.record.params
+        params = self.fit.params
         return self.rows.mapped(partial(predict, params, which=which, histories=self.histories))
 
     @property
@@ -86,7 +86,7 @@ class Scored:
 
     @property
     def llf(self) -> float:
-        params = self.fit.record.params
+        params = self.fit.params
         if self.histories is None:
             return loglike(self.sample, params)
         values = logsumexp(log_joint(params, self.found, self.rows, self.histories), axis=0)

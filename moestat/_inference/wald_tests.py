@@ -159,7 +159,7 @@ def equality_tests(fit: Fit) -> pd.DataFrame:
     for coefficients in terms.values():
         rows = _differences(fit.model, coefficients, fit.coefficients)
         gradients = fit.gradients(rows)
-        cov = fit.record.covariance.between(gradients, gradients)
+        cov = fit.covariance.between(gradients, gradients)
         tests.append(equality_test(rows @ fit.coefficients, cov, fit.t_df))
     table = pd.DataFrame(tests, pd.Index(list(terms), name="term"), TEST_COLUMNS)
     return table if fit.t_df is None else table.assign(df_denom=fit.t_df)

@@ -83,7 +83,7 @@ def willingness_to_pay(
     rng: np.random.Generator | None,
 ) -> tuple[pd.DataFrame, Valuation]:
     """With a generator, the limits are Krinsky and Robb's; without, the delta method's."""
-    covariance, point = fit.record.covariance, read_point(at, atexog)
+    covariance, point = fit.covariance, read_point(at, atexog)
     contrasts = Contrasts(fit, *point)
     names, numerators, divisors = contrasts.ratios(price, variables)
     utilities, utility_slopes = of_experts(fit, numerators)
@@ -123,4 +123,4 @@ def willingness_to_pay(
         [[*expert_names(fit.n_experts), "overall"], names], names=["expert", "attribute"]
     )
     frame = pd.DataFrame({name: column.ravel() for name, column in columns.items()}, index)
-    return frame, Valuation(str(price), alpha, (*notes, *cautions), fit.record.is_shrunk)
+    return frame, Valuation(str(price), alpha, (*notes, *cautions), fit.is_shrunk)

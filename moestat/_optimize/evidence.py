@@ -51,6 +51,10 @@ class Evidence(NamedTuple):
     def present(self) -> Array:
         return self.sizes > _NONE
 
+    def has_term(self, block: int, name: str) -> bool:
+        """Has the term any free parameter in this block?"""
+        return self.present[block] if self.terms is None else (BLOCKS[block], name) in self.terms
+
 
 class LearntPrior(NamedTuple):
     """A maximum under ``penalty``, with the unpenalised information there."""

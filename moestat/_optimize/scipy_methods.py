@@ -10,7 +10,7 @@ from moestat._optimize.stationary import remaining_gain
 from moestat._utils.typing import Array
 
 # Newton's method needs a trust region, or it converges to a mixture's saddle points.
-METHODS = {"bfgs": "BFGS", "lbfgs": "L-BFGS-B", "newton": "trust-exact"}
+SCIPY_METHODS = {"bfgs": "BFGS", "lbfgs": "L-BFGS-B", "newton": "trust-exact"}
 
 
 def run_scipy(
@@ -35,7 +35,9 @@ def run_scipy(
     if method == "newton":
         extra["hess"] = lambda theta: objective.information(theta) / total
     if maxiter:
-        theta = minimize(loss, theta, jac=True, method=METHODS[method], callback=record, **extra).x
+        theta = minimize(
+            loss, theta, jac=True, method=SCIPY_METHODS[method], callback=record, **extra
+        ).x
     matrix = objective.information(theta)
     gain = remaining_gain(objective.at(theta).gradient, matrix, total)
     return Run(objective.params(np.asarray(theta)), history, gain < max(tol, 1e-12 * total), matrix)

@@ -102,13 +102,13 @@ def _statistic_names(statistics: Any) -> list[Any]:
 
 
 def _statistic_lines(fit: Fit, statistics: list[Any], names: Renamer) -> list[Line]:
-    spec, several, evidence = fit.spec, fit.n_experts > 1, fit.record.evidence
+    spec, several, evidence = fit.spec, fit.n_experts > 1, fit.evidence
     every = {
-        "share": ("Share", [f"{share:.3f}" for share in fit.record.statistics.shares] * several),
+        "share": ("Share", [f"{share:.3f}" for share in fit.statistics.shares] * several),
         "nobs": (spec.wording.case_count, [count(spec.nobs)]),
         "n_groups": ("Groups", [str(spec.n_groups)] * (spec.n_groups is not None)),
         "n_params": ("Parameters", [str(fit.n_params)]),
-        "llf": ("Log-likelihood", [f"{fit.record.statistics.llf:.2f}"]),
+        "llf": ("Log-likelihood", [f"{fit.statistics.llf:.2f}"]),
         "log_evidence": ("Log-evidence", [f"{fit.log_evidence:.2f}"] if evidence else []),
         "llnull": ("Null log-likelihood", [f"{fit.llnull:.2f}"]),
         "prsquared": ("Pseudo R-squared", [f"{fit.prsquared:.3f}"]),
@@ -166,5 +166,5 @@ def expert_table(
         subject = fit.spec.wording.subject.format(response=names(fit.spec.class_index.name))
         title = f"{kind} for {subject}"
     names.warn_of_unused()
-    title = titled(str(title), fit.record.is_shrunk)
+    title = titled(str(title), fit.is_shrunk)
     return EstimateTable(title, columns, lines, notes if with_notes else [])

@@ -35,23 +35,22 @@ def _reference(spec: Spec, names: Renamer) -> str | None:
 
 
 def _facts(fit: Fit, title: str | None, yname: str | None, names: Renamer) -> Facts:
-    spec, record, words = fit.spec, fit.record, fit.spec.wording
-    settings = record.settings
+    spec, settings, words = fit.spec, fit.settings, fit.spec.wording
     method = "MM (accelerated)" if settings.is_default_method else _METHODS[settings.method]
     left = [
         ("Dep. Variable:", yname or names(spec.response_name)),
         ("Reference class:", _reference(spec, names) or "(not needed)"),
         ("No. Experts:", str(fit.n_experts)),
         ("Method:", "merged, not refitted" if fit.is_merged else method),
-        ("Converged:", str(record.converged)),
-        ("Iterations:", str(len(record.history) - 1)),
-        ("Ridge (alpha):", "learnt" if np.isnan(record.alpha) else f"{record.alpha:g}"),
-        ("Covariance Type:", "none" if record.withheld else fit.cov_type),
+        ("Converged:", str(fit.converged)),
+        ("Iterations:", str(len(fit.objectives) - 1)),
+        ("Ridge (alpha):", "learnt" if np.isnan(fit.alpha) else f"{fit.alpha:g}"),
+        ("Covariance Type:", "none" if fit.withheld else fit.cov_type),
     ]
     right = [
         (f"No. {words.case_count}:", count(spec.nobs)),
         ("No. Parameters:", str(fit.n_params)),
-        ("Log-Likelihood:", f"{record.statistics.llf:.2f}"),
+        ("Log-Likelihood:", f"{fit.statistics.llf:.2f}"),
         ("LL-Null:", f"{fit.llnull:.2f}"),
         ("Pseudo R-squ.:", f"{fit.prsquared:.4f}"),
         ("AIC:", f"{fit.criteria['aic']:.2f}"),
@@ -60,10 +59,10 @@ def _facts(fit: Fit, title: str | None, yname: str | None, names: Renamer) -> Fa
     ]
     units, trials = words.cases, float(spec.class_totals.sum())
     extras = [
-        ("Maximum reached:", f"{record.n_reached} of {len(record.starts)}", record.was_searched),
+        ("Maximum reached:", f"{fit.n_reached} of {len(fit.starts)}", fit.was_searched),
         ("Relative entropy:", f"{fit.relative_entropy:.3f}", fit.n_experts > 1),
         ("No. Groups:", str(spec.n_groups), spec.n_groups),
-        ("No. Clusters:", str(record.n_clusters), record.n_clusters),
+        ("No. Clusters:", str(fit.n_clusters), fit.n_clusters),
         ("Response:", KINDS[spec.response_kind].title, KINDS[spec.response_kind].title),
         ("No. Trials:", count(trials), spec.case_total and not np.isclose(trials, spec.nobs)),
         (words.class_count, str(len(spec.classes)), words.class_count),
@@ -71,7 +70,7 @@ def _facts(fit: Fit, title: str | None, yname: str | None, names: Renamer) -> Fa
         (f"Weighted {units}:", str(spec.n_rows), spec.weighted and not spec.sampled),
         (f"{units.title()} dropped (missing):", str(spec.n_dropped), spec.n_dropped),
     ]
-    if record.evidence is not None:
+    if fit.evidence is not None:
         extras.insert(0, ("Log-Evidence:", f"{fit.log_evidence:.2f}", True))
     for label, value, shown in extras:
         if shown:
@@ -134,7 +133,7 @@ def summarise(
     titles = {"gate": f"Gate: log odds of each expert against {names('expert1')}"}
     for k, expert in enumerate(expert_names(fit.n_experts)):
         heading = f"Expert {k + 1}" if names(expert) == expert else names(expert)
-        titles[expert] = f"{heading} (share {fit.record.statistics.shares[k]:.3f}): {meaning}"
+        titles[expert] = f"{heading} (share {fit.statistics.shares[k]:.3f}): {meaning}"
     titles["shared"] = f"Shared by all experts: {meaning}"
     tables: list[Table] = [_facts(fit, title, yname, names), *shrinkage_tables(fit, names)]
     for owner, own in entries.items():
@@ -163,5 +162,5 @@ def summarise_flat(
         [facts, Table("Parameters", header, rows)], names.notes(summary_notes(fit, names))
     )
     frames = pd.DataFrame(facts.rows), pd.DataFrame(values, labels, header[1:])
-    summary.tables = [noted(frame, fit.record.is_shrunk) for frame in frames]
+    summary.tables = [noted(frame, fit.is_shrunk) for frame in frames]
     return summary

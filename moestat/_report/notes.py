@@ -1,7 +1,6 @@
 """What is wrong with a fit, in words: shared by its warnings and its summary."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from moestat._design.specification.spec import Spec
 from moestat._fitting.fit import Fit
 from moestat._fitting.outcome import REPLICATED
-from moestat._fitting.record import FitRecord, too_few_patterns
+from moestat._fitting.task import too_few_patterns
 from moestat._report.shrinkage import shrinkage_notes
 from moestat._utils.arguments import listing
 from moestat._utils.errors import (
@@ -38,14 +37,13 @@ def _experts(numbers: tuple[int, ...]) -> list[str]:
     return [f"expert{k + 1}" for k in numbers]
 
 
-def _separation(fitted: Fit) -> str:
-    fit, separators = fitted.record, fitted.separators
-    found = fit.diagnosis
+def _separation(fit: Fit) -> str:
+    found, separators = fit.diagnosis, fit.separators
     where = _joined(["the gate"] * found.gate_separates + _experts(found.separating_experts))
     cause = "Some covariates predict a class perfectly"
-    if len(fit.statistics.shares) > 1:
+    if fit.n_experts > 1:
         cause = "Some rows are fitted perfectly, as is usual with more experts than the data need"
-    if len(fitted.spec.gate.names) > 1 and not (found.separating_experts or found.empty):
+    if len(fit.spec.gate.names) > 1 and not (found.separating_experts or found.empty):
         cause = (
             "The gate rules an expert out for some values of its variables, as when nobody at "
             "one level belongs to it: see profiles(). The gate's tests and marginal effects are "
@@ -56,9 +54,9 @@ def _separation(fitted: Fit) -> str:
             f"In these rows {'; '.join(separators)}. Pool those levels or classes, or leave "
             "the term out"
         )
-    elif fitted.boundaries:
+    elif fit.boundaries:
         cause = (
-            f"The maximum is on a boundary: {'; '.join(fitted.boundaries)}. A few such zeros are "
+            f"The maximum is on a boundary: {'; '.join(fit.boundaries)}. A few such zeros are "
             "ordinary in a mixture. Report the probabilities of get_prediction(which='expert'), "
             "and not the coefficients behind the zeros"
         )
@@ -68,8 +66,8 @@ def _separation(fitted: Fit) -> str:
     return f"Separation: the coefficients of {where} grow without bound. {cause}. {outcome}."
 
 
-def _identification(spec: Spec, fit: FitRecord) -> list[str]:
-    found, size, notes = fit.diagnosis, fit.params.layout.size, []
+def _identification(fit: Fit) -> list[str]:
+    spec, found, size, notes = fit.spec, fit.diagnosis, fit.n_params, []
     n_classes = spec.expert_kind.n_classes
     if too_few_patterns(spec.n_patterns, n_classes, size):
         patterns = spec.n_patterns or 0
@@ -99,7 +97,7 @@ def _identification(spec: Spec, fit: FitRecord) -> list[str]:
         notes.append(f"Duplicate experts, which predict nearly the same: {pairs}.")
     if found.no_better_than_one:
         notes.append(
-            f"{len(fit.statistics.shares)} experts fit no better than chance would allow if the "
+            f"{fit.n_experts} experts fit no better than chance would allow if the "
             "data came from one."
         )
     if found.empty or found.duplicates or found.no_better_than_one:
@@ -108,42 +106,33 @@ def _identification(spec: Spec, fit: FitRecord) -> list[str]:
 
 
 def _problems(fit: Fit) -> list[str]:
-    notes = _identification(fit.spec, fit.record)
-    if fit.record.diagnosis.separation:
+    notes = _identification(fit)
+    if fit.diagnosis.separation:
         notes.insert(0, _separation(fit))
     return notes
 
 
-def keeping_notes(fit: Fit) -> Fit:
-    """The fit with its causes of separation stored, so that they outlast `remove_data`."""
-    if not fit.record.diagnosis.separation:
-        return fit
-    diagnosis = replace(fit.record.diagnosis, boundaries=fit.boundaries)
-    model = replace(fit.model, kept_separators=fit.separators)
-    return replace(fit, model=model, record=replace(fit.record, diagnosis=diagnosis))
-
-
-def _is_unbounded(fit: FitRecord) -> bool:
+def _is_unbounded(fit: Fit) -> bool:
     return fit.diagnosis.separation and not fit.penalty
 
 
-def _unconverged(fit: FitRecord) -> list[str]:
-    if fit.converged or fit.withheld == "merged" or _is_unbounded(fit):
+def _unconverged(fit: Fit) -> list[str]:
+    if fit.converged or fit.is_merged or _is_unbounded(fit):
         return []
     return [
-        f"The fit did not converge in {len(fit.history) - 1:,} iterations, so the estimates "
+        f"The fit did not converge in {len(fit.objectives) - 1:,} iterations, so the estimates "
         "and their errors are not those of a maximum. Raise maxiter, or continue with "
         "start_params=res.params."
     ]
 
 
-def _failures(fit: FitRecord) -> list[str]:
+def _failures(fit: Fit) -> list[str]:
     count = sum(start.status.startswith("failed") for start in fit.starts)
     note = f"{count} of {len(fit.starts)} starts failed and were dropped: see res.starts."
     return [note] if count else []
 
 
-def _replication(fit: FitRecord) -> list[str]:
+def _replication(fit: Fit) -> list[str]:
     if not fit.was_searched or (fit.n_reached or 0) >= REPLICATED:
         return []
     if (fit.diagnosis.empty or fit.diagnosis.duplicates) and len(fit.starts) > 1:
@@ -162,10 +151,9 @@ def _replication(fit: FitRecord) -> list[str]:
     ]
 
 
-def warn_about(fitted: Fit, convergence: bool = True) -> None:
+def warn_about(fit: Fit, convergence: bool = True) -> None:
     """At most one warning about the model, and one each about convergence and starts."""
-    fit = fitted.record
-    if problems := _problems(fitted):
+    if problems := _problems(fit):
         category: type[Warning] = IdentificationWarning
         if fit.diagnosis.separation:
             category = UnboundedWarning if _is_unbounded(fit) else SeparationWarning
@@ -176,11 +164,11 @@ def warn_about(fitted: Fit, convergence: bool = True) -> None:
         warn(note, FailedRunWarning)
 
 
-def _penalty(fit: FitRecord) -> list[str]:
+def _penalty(fit: Fit) -> list[str]:
     left_out = "The log-likelihood and the criteria leave the penalty out."
     if fit.is_shrunk:
         return shrinkage_notes(fit, left_out)
-    if not fit.penalty or fit.withheld == "merged":
+    if not fit.penalty or fit.is_merged:
         return []
     firm = " This firm ridge is for the dendrogram: for estimates, use merge_to(k)."
     return [
@@ -203,17 +191,17 @@ def _order(spec: Spec, names: Callable[[Any], str]) -> list[str]:
     ]
 
 
-def summary_notes(fitted: Fit, names: Callable[[Any], str], null_shown: bool = True) -> list[str]:
-    spec, fit = fitted.spec, fitted.record
-    missing_errors = (np.isnan(fitted.errors) & ~fitted.model.coordinates.is_fixed).sum()
-    notes = _unconverged(fit) + _problems(fitted) + _failures(fit) + _replication(fit)
+def summary_notes(fit: Fit, names: Callable[[Any], str], null_shown: bool = True) -> list[str]:
+    spec = fit.spec
+    missing_errors = (np.isnan(fit.errors) & ~fit.model.coordinates.is_fixed).sum()
+    notes = _unconverged(fit) + _problems(fit) + _failures(fit) + _replication(fit)
     if fit.converged and fit.gain > 0.01:
         left = f"about {fit.gain:.2g}" if np.isfinite(fit.gain) else "more"
         notes.append(
             f"The stopping rule was met short of the maximum, with {left} to gain in "
             "log-likelihood. Lower tol, or use the default method."
         )
-    notes += _penalty(fit) + list(fitted.selection_notes)
+    notes += _penalty(fit) + list(fit.selection_notes)
     if fit.withheld:
         notes.append(f"There are no standard errors: {_WITHHELD[fit.withheld]}.")
     elif missing_errors:
@@ -221,9 +209,9 @@ def summary_notes(fitted: Fit, names: Callable[[Any], str], null_shown: bool = T
             f"{missing_errors} standard errors are missing: the information matrix is "
             "singular, and the data do not determine those coefficients."
         )
-    if fit.n_clusters is not None and fit.n_clusters <= fit.params.layout.size:
+    if fit.n_clusters is not None and fit.n_clusters <= fit.n_params:
         notes.append(
-            f"There are only {fit.n_clusters} clusters for {fit.params.layout.size} parameters, so "
+            f"There are only {fit.n_clusters} clusters for {fit.n_params} parameters, so "
             "the clustered errors are unreliable and large joint tests cannot be made."
         )
     notes += _order(spec, names)

@@ -37,7 +37,7 @@ def _table(selected: SelectedModel, title: str, names: list[str]) -> Table:
     foot: list[Row] = []
     if selected.one_logit is not None and "llf" in names:
         logit = selected.one_logit.fit
-        values = logit.criteria | {"llf": logit.record.statistics.llf, "n_params": logit.n_params}
+        values = logit.criteria | {"llf": logit.statistics.llf, "n_params": logit.n_params}
         cells = (f"{values[n]:.{_DECIMALS.get(n, 1)}f}" if n in values else "" for n in names)
         foot = [["one logit", *cells]]
     header = ["experts", *((CRITERIA | _HEADINGS).get(name, name) for name in names)]

@@ -36,16 +36,16 @@ _MOST_OF_THE_GAIN = 0.9
 
 def warn_about_dsc(fit: Fit) -> None:
     """A fit from the user's start may be near the truth, as the paper's are."""
-    if not is_firm(fit) and fit.record.was_searched:
+    if not is_firm(fit) and fit.was_searched:
         warn(UNRELIABLE_DSC, SelectionWarning)
 
 
 def _cluster_note(fit: Fit) -> list[str]:
-    if not are_coarse(fit.record.n_clusters, fit.spec):
+    if not are_coarse(fit.n_clusters, fit.spec):
         return []
     units = "observations" if fit.spec.n_groups is None else "groups"
     return [
-        f"The criteria cannot honour the {fit.record.n_clusters:,} clusters: they count the "
+        f"The criteria cannot honour the {fit.n_clusters:,} clusters: they count the "
         f"{count(fit.spec.n_units)} {units} as independent, and so lean to too many experts. "
         "If each cluster has one expert, give the clusters to the model as groups=."
     ]
@@ -151,7 +151,7 @@ def _entropy_note(fit: Fit) -> list[str]:
     if fit.relative_entropy >= _LOW_ENTROPY:
         return []
     units = fit.spec.wording.cases if fit.spec.n_groups is None else "groups"
-    whose = "The shrunk fit's" if fit.record.is_shrunk else "The"  # the table has the unshrunk's
+    whose = "The shrunk fit's" if fit.is_shrunk else "The"  # the table has the unshrunk's
     return [
         f"{whose} relative entropy is {fit.relative_entropy:.3f}, too low to assign {units} to "
         "experts one by one. Shares and coefficients do not rest on such an assignment."
@@ -176,7 +176,7 @@ def warn_about_selection(selected: SelectedModel) -> None:
 
 
 def _bounds_note(selected: SelectedModel) -> list[str]:
-    table, records = selected.table, selected.finished(shrunk=False)
+    table, fits = selected.table, selected.finished(shrunk=False)
     bounds = table.index[table["is_bound"]] if "is_bound" in table else selected.unconverged
     reasons: dict[str, list[str]] = {}
     for k in bounds:
@@ -185,13 +185,13 @@ def _bounds_note(selected: SelectedModel) -> list[str]:
                 "the data are large, so the fit was stopped early, most often on a subsample. "
                 "results_at takes it to all rows"
             )
-        elif k not in records or records[k].withheld == "merged":
+        elif k not in fits or fits[k].is_merged:
             reason = "the experts were merged and not refitted"
-        elif records[k].diagnosis.separation:
+        elif fits[k].diagnosis.separation:
             reason = "the maximum is at infinity" + ", so the fit has a weak ridge" * bool(
-                records[k].penalty
+                fits[k].penalty
             )
-        elif records[k].converged:
+        elif fits[k].converged:
             reason = "no fit did better than the row above, which is shown with an expert repeated"
         else:
             reason = "the fit did not converge"
@@ -214,7 +214,7 @@ def _sources(selected: SelectedModel) -> list[str]:
         )
     if selected.is_shrunk:
         source += (
-            f" results is the shrunk fit, so its llf, {fit.record.statistics.llf:.2f}, is not the "
+            f" results is the shrunk fit, so its llf, {fit.statistics.llf:.2f}, is not the "
             f"table's: results_at({fit.n_experts}, shrunk=False) is the unshrunk fit."
         )
     dendrogram = (

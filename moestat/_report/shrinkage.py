@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from moestat._fitting.fit import Fit
-from moestat._fitting.record import FitRecord
 from moestat._optimize.penalty import BLOCKS
 from moestat._report.formats.grid import Table
 from moestat._report.renaming import Renamer
@@ -38,25 +37,25 @@ def noted(frame: Labelled, is_shrunk: bool) -> Labelled:
     return frame
 
 
-def shrinkage_notes(record: FitRecord, left_out: str) -> list[str]:
-    if record.evidence is None:
+def shrinkage_notes(fit: Fit, left_out: str) -> list[str]:
+    if fit.evidence is None:
         return [SHRUNK]
     note = (
         "The coefficients are shrunk towards zero, and the experts towards their mean, by "
         "a Gaussian prior whose precisions were learnt from the data (alpha='evidence'). "
         f"Errors use the penalised information, so intervals are approximate. {left_out}"
     )
-    return [note] + [_SEPARATION] * record.hides_separation
+    return [note] + [_SEPARATION] * fit.hides_separation
 
 
-def term_penalties(record: FitRecord) -> pd.DataFrame:
-    frame = pd.DataFrame.from_dict(record.term_precisions, orient="index", columns=list(BLOCKS))
+def term_penalties(fit: Fit) -> pd.DataFrame:
+    frame = pd.DataFrame.from_dict(fit.term_precisions, orient="index", columns=list(BLOCKS))
     return frame.rename_axis("term")
 
 
-def _by_term(record: FitRecord, names: Renamer) -> Table:
+def _by_term(fit: Fit, names: Renamer) -> Table:
     """The terms in which the experts differ most come first; with one expert, the strongest."""
-    frame = term_penalties(record).dropna(how="all").dropna(how="all", axis=1)
+    frame = term_penalties(fit).dropna(how="all").dropna(how="all", axis=1)
     order = [block for block in reversed(BLOCKS) if block in frame]
     shown = frame.sort_values(order, kind="stable").head(_TERMS_SHOWN)
     rows = [
@@ -76,13 +75,11 @@ def _by_term(record: FitRecord, names: Renamer) -> Table:
 
 def shrinkage_tables(fit: Fit, names: Renamer) -> list[Table]:
     """What the learnt prior shrinks, and how many of those parameters the data determine."""
-    evidence = fit.record.evidence
+    evidence = fit.evidence
     if evidence is None or not evidence.present.any():
         return []
     parts = "gate", "mean of the experts", "deviations from that mean"
-    blocks = zip(
-        parts, fit.record.precisions.values(), evidence.sizes, evidence.effective, strict=True
-    )
+    blocks = zip(parts, fit.precisions.values(), evidence.sizes, evidence.effective, strict=True)
     rows = [
         (name, f"{p:.3f}", f"{p**-0.5:.3f}", f"{size:.0f}", f"{used:.1f}", f"{1 - used / size:.0%}")
         for name, p, size, used in blocks
@@ -90,4 +87,4 @@ def shrinkage_tables(fit: Fit, names: Renamer) -> list[Table]:
     ]
     header = ["", "precision", "prior SD", "parameters", "effective", "shrunk by"]
     pooled = Table("Learnt penalty, on standardised coefficients", header, rows)
-    return [pooled] if evidence.terms is None else [pooled, _by_term(fit.record, names)]
+    return [pooled] if evidence.terms is None else [pooled, _by_term(fit, names)]

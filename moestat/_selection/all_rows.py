@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from moestat._fitting.estimate import finish_run
+from moestat._fitting.fit import Fit
 from moestat._fitting.penalty_rules import FIRST_GUESS
-from moestat._fitting.record import FitRecord, FitTask
 from moestat._fitting.search import settings
 from moestat._fitting.search.carry import Found, bic_penalty, on_all_rows
 from moestat._fitting.search.settings import LONG_RUN, SHORT_RUN
 from moestat._fitting.search.subsample import Candidate, Subsample
+from moestat._fitting.task import FitTask
 from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import fit_statistics
 from moestat._optimize.accelerated import approach
@@ -60,11 +61,11 @@ def shrunk_beside(some: Subsample, fit: Maximum, is_finished: bool) -> Maximum:
     return Maximum(params, prior.penalty, statistics, evidence(whole, value, guess).log)
 
 
-def shrunk_record(task: FitTask, shrunk: Maximum, unshrunk: FitRecord) -> FitRecord:
+def finish_shrunk(task: FitTask, shrunk: Maximum, unshrunk: Fit) -> Fit:
     """Finish `shrunk_beside`. It is the unshrunk maximum, so it has that one's record of search."""
     assert isinstance(shrunk.penalty, Shrinkage)
     whole = Objective(task.sample, shrunk.params.n_experts, shrunk.penalty)
     run = Run(shrunk.params, [whole.at(shrunk.params.theta).value], converged=True)
     found = finish_run(task.sample, run, replace(task.settings, learnt=shrunk.penalty))
     search = {name: getattr(unshrunk, name) for name in ("starts", "shakes", "n_reached")}
-    return replace(task.record(found), **search)
+    return replace(task.diagnosed(found), **search)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from moestat._fitting.penalty_rules import FIRST_GUESS
-from moestat._fitting.record import FitTask
 from moestat._fitting.search.settings import SHORT_RUN
+from moestat._fitting.task import FitTask
 from moestat._likelihood.passes import unit_posteriors
 from moestat._likelihood.products import weigh
 from moestat._likelihood.sample import Sample

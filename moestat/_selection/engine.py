@@ -12,20 +12,19 @@ from dataclasses import replace
 
 import pandas as pd
 
-from moestat._design.model import Model
 from moestat._fitting.estimate import finish_run
 from moestat._fitting.fit import Fit
 from moestat._fitting.penalty_rules import FIRST_GUESS
-from moestat._fitting.record import FitRecord, FitTask
 from moestat._fitting.search.settings import CONFIRMING, PERTURBING, SEEDED
 from moestat._fitting.search.subsample import Subsample
+from moestat._fitting.task import FitTask
 from moestat._likelihood.criteria import information_criteria
 from moestat._likelihood.passes import fit_statistics
 from moestat._likelihood.sample import Sample
-from moestat._selection.all_rows import carried, shrunk_beside, shrunk_record
+from moestat._selection.all_rows import carried, finish_shrunk, shrunk_beside
 from moestat._selection.cross_validation import HeldOut
 from moestat._selection.maxima import Maxima, Maximum
-from moestat._selection.merging import refitted, unshrunk_task, with_alpha
+from moestat._selection.merging import refitted, unshrunk_task
 from moestat._selection.overfit import OverFit
 from moestat._selection.selected import SelectedModel
 from moestat._selection.table import (
@@ -68,16 +67,16 @@ class Engine:
     ) -> None:
         streams, sample = task.rng.spawn(2), task.sample
         self._task = replace(unshrunk_task(task), rng=streams[0])
-        self._shrunk_task = replace(with_alpha(task, "evidence"), rng=streams[1])
+        self._shrunk_task = replace(task.with_alpha("evidence"), rng=streams[1])
         self._overfit, self._cap, self._larger = overfit, cap, larger
         self._with_evidence, self._min_share, self._n_jobs = with_evidence, min_share, n_jobs
         self._ridge = self._task.settings.rule(sample).for_search
         self._is_large, searched = not overfit.some.is_whole, self._subsample(1).part
         self._rough = Maxima(searched.sample, searched.penalty, streams[0])
         self._shrunk = Maxima(sample, FIRST_GUESS, streams[1])
-        self._finished: dict[int, FitRecord | None] = {}  # None where an expert proved spare
+        self._finished: dict[int, Fit | None] = {}  # None where an expert proved spare
         self._confirmed: set[int] = set()
-        self._shrunk_records: dict[int, FitRecord] = {}
+        self._shrunk_fits: dict[int, Fit] = {}
         self.n_rows = 0
         self.held_out: HeldOut | None = None  # for the CV columns
 
@@ -110,7 +109,7 @@ class Engine:
                 self._finish(k, may_be_spare=k > choice)
             else:
                 break
-            done = {k: Maximum.of(record) for k, record in self._finished.items() if record}
+            done = {k: Maximum.of(fit) for k, fit in self._finished.items() if fit}
             by_bic = self._by_bic(done, self._task.sample) if by_bic in done else by_bic
 
     def extend(self, last: int) -> None:
@@ -120,35 +119,37 @@ class Engine:
             if not self._is_large:
                 self._finish(k, may_be_spare=True)
 
-    def take(self, record: FitRecord) -> None:
+    def take(self, fit: Fit) -> None:
         """Put the result of a full search in its row."""
-        k = record.params.n_experts
-        if record.evidence is None:
+        k = fit.params.n_experts
+        if fit.evidence is None:
             self._confirmed.add(k)
-            self._keep(record)
+            self._keep(fit)
         else:
-            self._shrunk_records[k], self._shrunk[k] = record, Maximum.of(record)
+            self._shrunk_fits[k], self._shrunk[k] = fit, Maximum.of(fit)
             self._shrunk.searched.add(k)
 
     def _subsample(self, k: int) -> Subsample:
         return self._overfit.some.under(self._ridge, k)
 
     def _row(self, k: int) -> Maximum:
-        return Maximum.of(record) if (record := self._finished.get(k)) else self._rough[k]
+        return Maximum.of(fit) if (fit := self._finished.get(k)) else self._rough[k]
 
-    def _lowest(self, fits: Mapping[int, Maximum], criterion: Callable[[Maximum], float]) -> int:
-        eligible = (k for k, fit in fits.items() if min(fit.statistics.shares) >= self._min_share)
-        return min(eligible, key=lambda k: criterion(fits[k]), default=1)
+    def _lowest(self, maxima: Mapping[int, Maximum], criterion: Callable[[Maximum], float]) -> int:
+        eligible = (
+            k for k, maximum in maxima.items() if min(maximum.statistics.shares) >= self._min_share
+        )
+        return min(eligible, key=lambda k: criterion(maxima[k]), default=1)
 
-    def _by_bic(self, fits: Mapping[int, Maximum], sample: Sample) -> int:
-        def bic(fit: Maximum) -> float:
-            size = fit.params.layout.size
-            return information_criteria(fit.statistics, size, sample.unit_total)["bic"]
+    def _by_bic(self, maxima: Mapping[int, Maximum], sample: Sample) -> int:
+        def bic(maximum: Maximum) -> float:
+            size = maximum.params.layout.size
+            return information_criteria(maximum.statistics, size, sample.unit_total)["bic"]
 
-        return self._lowest(fits, bic)
+        return self._lowest(maxima, bic)
 
     def _by_evidence(self) -> int:
-        return self._lowest(self._shrunk, lambda fit: -fit.score)
+        return self._lowest(self._shrunk, lambda maximum: -maximum.score)
 
     def _unfinished(self, lowest: int, highest: int) -> int | None:
         """A row to finish. On large data they end next to the ``highest`` choice.
@@ -176,10 +177,10 @@ class Engine:
         with progress.stage(f"searching K = {k}"):
             maxima.search(k, SEEDED if k == chosen else PERTURBING, *others)
 
-    def _confirm(self, task: FitTask, fit: Maximum) -> FitRecord:
+    def _confirm(self, task: FitTask, maximum: Maximum) -> Fit:
         """Search from fresh starts too, so that a chosen maximum can be replicated."""
-        with progress.stage(f"confirming K = {fit.params.n_experts}"):
-            return refitted(task, fit.params, fit.penalty, self._n_jobs, CONFIRMING)
+        with progress.stage(f"confirming K = {maximum.params.n_experts}"):
+            return refitted(task, maximum.params, maximum.penalty, self._n_jobs, CONFIRMING)
 
     def _finish(self, k: int, may_be_spare: bool) -> None:
         task, below = self._task, self._row(k - 1) if may_be_spare else None
@@ -189,30 +190,34 @@ class Engine:
         with progress.stage(f"finishing K = {k}"):
             if found := carried(self._subsample(k), self._rough[k].params, below, task.rng):
                 self._keep(
-                    task.record(finish_run(task.sample, found.run, task.settings, found.guess))
+                    task.diagnosed(finish_run(task.sample, found.run, task.settings, found.guess))
                 )
 
-    def _keep(self, record: FitRecord) -> None:
-        k, fit = record.params.n_experts, Maximum.of(record)
-        self._finished[k] = record
+    def _keep(self, fit: Fit) -> None:
+        k, maximum = fit.params.n_experts, Maximum.of(fit)
+        self._finished[k] = fit
         if not self._is_large:
-            self._rough[k] = fit
+            self._rough[k] = maximum
             self._rough.searched.add(k)
-        elif self._with_evidence and k not in self._shrunk_records:
-            self._shrunk[k] = shrunk_beside(self._subsample(k), fit, is_finished=True)
+        elif self._with_evidence and k not in self._shrunk_fits:
+            self._shrunk[k] = shrunk_beside(self._subsample(k), maximum, is_finished=True)
 
     def _rows(self) -> dict[int, TableRow]:
         """The subsample's fits that were never finished are judged on all rows as they are."""
         rows: dict[int, TableRow] = {}
         for k in range(1, self.n_rows + 1):
-            if record := self._finished.get(k):
-                row = TableRow.of(record)
+            if fit := self._finished.get(k):
+                row = TableRow.of(fit)
             else:
-                fit = self._rough[k]
-                fit = fit._replace(statistics=fit_statistics(self._task.sample, fit.params))
-                row = TableRow(fit.params, fit.penalty, fit.statistics, None, is_bound=True)
+                maximum = self._rough[k]
+                maximum = maximum._replace(
+                    statistics=fit_statistics(self._task.sample, maximum.params)
+                )
+                row = TableRow(
+                    maximum.params, maximum.penalty, maximum.statistics, None, is_bound=True
+                )
                 if self._with_evidence and k not in self._shrunk:
-                    self._shrunk[k] = shrunk_beside(self._subsample(k), fit, is_finished=False)
+                    self._shrunk[k] = shrunk_beside(self._subsample(k), maximum, is_finished=False)
             rows[k] = row.at_least(rows.get(k - 1), self._task)
         return rows
 
@@ -222,38 +227,38 @@ class Engine:
             criteria_table(sample, {k: row.statistics for k, row in rows.items()}),
             [k for k, row in rows.items() if row.is_bound],
             self._overfit.dsc(self.n_rows)[1],
-            {k: fit.score + sample.constant for k, fit in shrunk},
-            {k: fit.statistics.shares.min() for k, fit in shrunk if self._min_share},
+            {k: maximum.score + sample.constant for k, maximum in shrunk},
+            {k: maximum.statistics.shares.min() for k, maximum in shrunk if self._min_share},
         )
         return with_cross_validation(table, self.held_out, self._min_share)
 
     def best(self, criterion: str) -> int:
         return best_row(self._table(self._rows()), criterion, self._min_share)
 
-    def selected(self, model: Model, criterion: str, path: str) -> SelectedModel:
+    def selected(self, criterion: str, path: str) -> SelectedModel:
         rows, is_shrunk = self._rows(), criterion in OF_SHRUNK_FITS
-        unshrunk = {j: row.record for j, row in rows.items() if row.record is not None}
-        records = self._shrunk_records if is_shrunk else dict(unshrunk)
+        unshrunk = {j: row.fit for j, row in rows.items() if row.fit is not None}
+        fits = self._shrunk_fits if is_shrunk else dict(unshrunk)
         while True:  # a finished shrunk fit has an evidence of its own, which may move the choice
             table = self._table(rows)
-            if (k := best_row(table, criterion, self._min_share)) in records:
+            if (k := best_row(table, criterion, self._min_share)) in fits:
                 break
             if not is_shrunk:  # on large data, the criterion chose a row that was never finished
-                records[k] = self._confirm(self._task, self._rough[k])
+                fits[k] = self._confirm(self._task, self._rough[k])
             elif self._is_large and k in unshrunk:
-                self.take(shrunk_record(self._shrunk_task, self._shrunk[k], unshrunk[k]))
+                self.take(finish_shrunk(self._shrunk_task, self._shrunk[k], unshrunk[k]))
             else:
                 self.take(self._confirm(self._shrunk_task, self._shrunk[k]))
         source = self._shrunk if is_shrunk else self._rough
         return SelectedModel(
-            Fit(model.resized(k), records[k], self._task.clusters),
+            fits[k],
             criterion,
             table,
             path,
             self._overfit.dsc(self.n_rows)[0].tree,
             self._overfit.is_firm,
-            records={j: record for j, record in records.items() if j != k},
-            starts={j: source[j].params for j in table.index if j not in records},
+            fits={j: fit for j, fit in fits.items() if j != k},
+            starts={j: source[j].params for j in table.index if j not in fits},
             unconverged=tuple(j for j in rows if j not in unshrunk),
             unshrunk=unshrunk if is_shrunk else {},
             min_share=self._min_share,

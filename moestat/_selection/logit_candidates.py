@@ -173,7 +173,7 @@ class Candidates:
         Scores are summed over all rows, so a small effect in large data is found. Only their
         variance comes from a subsample.
         """
-        some, sample, params = self.left, fit.model.rows("one_logit()").sample, fit.record.params
+        some, sample, params = self.left, fit.model.rows("one_logit()").sample, fit.params
         if not some:
             return []
         if sum(each.size for each in some) > _SHORTLIST:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from moestat._fitting.record import FitRecord
+from moestat._fitting.fit import Fit
 from moestat._fitting.search.multistart import race_winner
 from moestat._fitting.search.race import Start, same_maximum
 from moestat._fitting.search.settings import LANES, LONG_RUN, SEEDED, Effort
@@ -30,9 +30,9 @@ class Maximum(NamedTuple):
     score: float
 
     @classmethod
-    def of(cls, record: FitRecord) -> "Maximum":
-        score = record.history[-1] if record.evidence is None else record.evidence.log
-        return cls(record.params, record.penalty, record.statistics, score)
+    def of(cls, fit: Fit) -> "Maximum":
+        score = fit.objectives[-1] if fit.evidence is None else fit.evidence.log
+        return cls(fit.params, fit.penalty, fit.statistics, score)
 
 
 class Maxima(dict[int, Maximum]):

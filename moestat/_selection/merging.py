@@ -11,8 +11,8 @@ from moestat._fitting.estimate import by_share, estimate
 from moestat._fitting.fit import Fit
 from moestat._fitting.outcome import Estimate
 from moestat._fitting.penalty_rules import firm_ridge
-from moestat._fitting.record import FitRecord, FitTask
 from moestat._fitting.search.settings import Effort
+from moestat._fitting.task import FitTask
 from moestat._likelihood import criteria
 from moestat._likelihood.coordinates import from_atoms
 from moestat._likelihood.layout import Params
@@ -55,11 +55,11 @@ class Merging:
 
     @classmethod
     def of(cls, fit: Fit, standardize: bool, merge: str = "distance") -> "Merging":
-        top = fit.record.params
+        top = fit.params
         if check_option("merge", merge, MERGES) == "distance":
             return cls.by_distance(fit.model, top, standardize)
         sample = fit.model.rows("Merging by likelihood").sample
-        objective = Objective(sample, fit.n_experts, fit.record.penalty)
+        objective = Objective(sample, fit.n_experts, fit.penalty)
         return cls.by_likelihood(fit.model, objective, top, standardize)
 
     def table(self, sample: Sample, weight: Any = None) -> pd.DataFrame:
@@ -76,21 +76,17 @@ class Merging:
 
 def is_firm(fit: Fit) -> bool:
     """Is the fit's ridge about as strong as `firm_ridge`, which the merge path needs?"""
-    return fit.record.alpha >= 0.9 * firm_ridge(fit.spec.n_units).alpha
-
-
-def with_alpha(task: FitTask, alpha: float | str) -> FitTask:
-    return replace(task, settings=replace(task.settings, alpha=alpha))
+    return fit.alpha >= 0.9 * firm_ridge(fit.spec.n_units).alpha
 
 
 def unshrunk_task(task: FitTask) -> FitTask:
-    return with_alpha(task, "auto") if task.settings.alpha == "evidence" else task
+    return task.with_alpha("auto") if task.settings.alpha == "evidence" else task
 
 
 def task_for_estimates(fit: Fit, rng: np.random.Generator) -> FitTask:
     """The task for refitting like ``fit``, without a firm ridge, which is only for merging."""
-    task = fit.task(rng)
-    return with_alpha(task, "auto") if task.settings.alpha == "firm" else task
+    task = FitTask.like(fit, rng)
+    return task.with_alpha("auto") if task.settings.alpha == "firm" else task
 
 
 def refitted(
@@ -99,27 +95,27 @@ def refitted(
     penalty: Penalty | None = None,
     n_jobs: int | None = 1,
     effort: Effort | None = None,
-) -> FitRecord:
+) -> Fit:
     """The maximum of a search that also starts from ``near``, which was found under ``penalty``."""
     options = replace(task.settings, learnt=penalty if isinstance(penalty, Shrinkage) else None)
     found = estimate(task.sample, near.n_experts, options, task.rng, None, n_jobs, near, effort)
-    return task.record(found)
+    return task.diagnosed(found)
 
 
 def unrefitted(fit: Fit, params: Params) -> Fit:
-    task = fit.task(np.random.default_rng(0))
+    task = FitTask.like(fit, np.random.default_rng(0))
     run = Run(params, [loglike(task.sample, params) - task.sample.constant], converged=False)
-    found = by_share(task.sample, Estimate(run, fit.record.penalty))
-    return fit.with_record(task.record(found, merged=True))
+    found = by_share(task.sample, Estimate(run, fit.penalty))
+    return task.diagnosed(found, merged=True)
 
 
 def merge_to(fit: Fit, k: int, standardize: bool, rng: np.random.Generator | None) -> Fit:
     """The fit with ``k`` experts: refitted with ``rng``, or the barycentres with None."""
     merging = Merging.of(fit, standardize)
     near = merging.params[merging.tree.check_size(k)]
-    is_final = not fit.is_merged and fit.record.settings.alpha != "firm"
+    is_final = not fit.is_merged and fit.settings.alpha != "firm"
     if k == fit.n_experts and (rng is None or is_final):
         return fit
     if rng is None:
         return unrefitted(fit, near)
-    return fit.with_record(refitted(task_for_estimates(fit, rng), near))
+    return refitted(task_for_estimates(fit, rng), near)

@@ -12,11 +12,10 @@ import numpy as np
 
 from moestat._design.logit_family import LogitFamily, LogitTerm
 from moestat._design.model import Model
-from moestat._design.specification.spec import Spec
 from moestat._fitting.fit import Fit
-from moestat._fitting.record import FitTask
 from moestat._fitting.search.subsample import Subsample
 from moestat._fitting.settings import Settings
+from moestat._fitting.task import FitTask
 from moestat._likelihood.passes import loglike
 from moestat._optimize.objective import Objective
 from moestat._optimize.penalty import NO_PENALTY
@@ -48,20 +47,9 @@ class LogitLag(NamedTuple):
     lag: float
 
 
-def added_terms(model: Spec, logit: Spec) -> list[str]:
-    """The logit's terms that the model's experts lack."""
-    found = []
-    for old, new in zip(model.expert_designs, logit.expert_designs, strict=True):
-        suffix = "" if new is logit.experts else " (by alternative)"
-        found += [term + suffix for term in dict.fromkeys(new.terms) if term not in old.terms]
-    return found
-
-
 def _fitted(model: Model, task: FitTask) -> Fit:
-    spec, sample = model.spec, model.rows("one_logit()").sample
-    settings = Settings(reference=spec.reference)
-    task = replace(task, sample=sample, n_patterns=spec.n_patterns, settings=settings)
-    return Fit(model, task(1), task.clusters)
+    settings = Settings(reference=model.spec.reference)
+    return replace(task, model=model, settings=settings, use_t=False).search(1)
 
 
 def _with_gate_terms(family: LogitFamily) -> tuple[list[LogitTerm], Model]:
@@ -138,17 +126,18 @@ def _search(model: Model, task: FitTask) -> tuple[OneLogit, float]:
     return OneLogit(best, base.criteria["bic"]), room
 
 
-def best_one_logit(model: Model, task: FitTask) -> OneLogit:
-    """The logit has the model's rows and N, and the task's covariance and clusters."""
-    return _search(model, task)[0]
+def best_one_logit(mixture: Fit) -> OneLogit:
+    """The logit has the mixture's rows, N, kind of covariance and clusters."""
+    return _search(mixture.model, FitTask.like(mixture, np.random.default_rng(0)))[0]
 
 
-def ruled_out(mixture: Fit, task: FitTask) -> LogitLag | None:
+def ruled_out(mixture: Fit) -> LogitLag | None:
     """How far the best logit trails on a subsample of large data, if all rows could not mend that.
 
     Each term that only all rows would show gains less than BIC's price on the subsample.
     """
-    rows, sample = mixture.model.rows("one_logit()"), task.sample
+    rows, task = mixture.model.rows("one_logit()"), FitTask.like(mixture, np.random.default_rng(0))
+    sample = rows.sample
     some = Subsample(Objective(sample, 1, NO_PENALTY), task.rng)
     if mixture.n_experts == 1 or not some.is_thin:
         return None
@@ -158,7 +147,7 @@ def ruled_out(mixture: Fit, task: FitTask) -> LogitLag | None:
         (best, _), room = _search(replace(mixture.model, data=part), plain)
     except InputError:  # the subsample lacks a rare level
         return None
-    lag = loglike(part.sample, mixture.record.params) - best.record.statistics.llf
+    lag = loglike(part.sample, mixture.params) - best.statistics.llf
     fraction = part.sample.unit_total / sample.unit_total
     charged = room + (mixture.n_params - best.n_params) * fraction
     if lag < _CLEAR_LAG + max(charged, 0) * np.log(sample.unit_total) / 2:

@@ -52,10 +52,10 @@ class OverFit(NamedTuple):
 
     @classmethod
     def of(cls, fit: Fit, weight: Any = None, standardize: bool = True) -> "OverFit":
-        papers, top = Merging.of(fit, standardize), fit.record.params
+        papers, top = Merging.of(fit, standardize), fit.params
         sample = fit.model.rows("The merge path").sample
         some = rows_to_search(sample, fit.n_experts, np.random.default_rng(0))
-        objective = some.under(fit.record.penalty, fit.n_experts).part
+        objective = some.under(fit.penalty, fit.n_experts).part
         if not some.is_whole:  # or the first merge's steps would also gain what these do
             top = approach(objective, top.theta, SHORT_RUN, warm=True).params
         path = Merging.by_likelihood(fit.model, objective, top, standardize)

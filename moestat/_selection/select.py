@@ -1,5 +1,6 @@
 """Choosing the number of experts: from the data, from one over-fitted model, or by a sweep."""
 
+import copy
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
@@ -8,29 +9,21 @@ from typing import Any
 import numpy as np
 
 from moestat._design.model import Model
+from moestat._fitting.estimate import estimate
 from moestat._fitting.fit import Fit
-from moestat._fitting.record import FitRecord, FitTask
+from moestat._fitting.outcome import Estimate
+from moestat._fitting.settings import Settings
+from moestat._fitting.task import FitTask
 from moestat._likelihood.passes import fit_statistics
+from moestat._likelihood.sample import Sample
 from moestat._selection.cross_validation import cross_validate
 from moestat._selection.engine import ROWS_ABOVE, Engine
 from moestat._selection.likelihood_path import rows_to_search
-from moestat._selection.merging import (
-    is_firm,
-    task_for_estimates,
-    unrefitted,
-    unshrunk_task,
-    with_alpha,
-)
+from moestat._selection.merging import is_firm, task_for_estimates, unrefitted, unshrunk_task
 from moestat._selection.one_logit import ruled_out
 from moestat._selection.overfit import OverFit
 from moestat._selection.selected import SelectedModel
-from moestat._selection.table import (
-    CRITERIA,
-    TableRow,
-    best_row,
-    criteria_table,
-    full_table,
-)
+from moestat._selection.table import CRITERIA, TableRow, best_row, criteria_table, full_table
 from moestat._utils import progress
 from moestat._utils.arguments import check_option
 from moestat._utils.errors import InputError
@@ -61,7 +54,6 @@ def _n_units(model: Model) -> int:
 
 
 def select_from_data(
-    model: Model,
     task: FitTask,
     criterion: str,
     max_experts: int | None,
@@ -70,6 +62,7 @@ def select_from_data(
     n_jobs: int | None,
 ) -> SelectedModel:
     """Merge down from a firm over-fit. With ``max_experts`` it has that many, and all rows."""
+    model = task.model
     model.check_exchangeable("select_experts()")
     cap = _most_experts(model, max_experts)
     some = rows_to_search(task.sample, cap, task.rng)
@@ -85,7 +78,7 @@ def select_from_data(
         if not engine.best("cv") == engine.n_rows < cap:
             break
         engine.extend(engine.n_rows + ROWS_ABOVE)
-    return engine.selected(model, criterion, "grown")
+    return engine.selected(criterion, "grown")
 
 
 def select_by_merging(
@@ -100,14 +93,12 @@ def select_by_merging(
     merging = overfit.path if criterion == "dsc_likelihood" else papers
     starts = {k: params for k, params in merging.params.items() if k < fit.n_experts}
     statistics = {k: fit_statistics(sample, params) for k, params in starts.items()}
-    scores = criteria_table(sample, statistics | {fit.n_experts: fit.record.statistics})
+    scores = criteria_table(sample, statistics | {fit.n_experts: fit.statistics})
     table = full_table(scores, starts, dsc, {}, {})
     k = best_row(table, criterion, min_share)
-    chosen, records = (
-        (unrefitted(fit, starts[k]), {fit.n_experts: fit.record}) if k in starts else (fit, {})
-    )
+    chosen, fits = (unrefitted(fit, starts[k]), {fit.n_experts: fit}) if k in starts else (fit, {})
     selected = SelectedModel(chosen, criterion, table, "merged", papers.tree, overfit.is_firm)
-    return replace(selected, records=records, starts=starts, min_share=min_share)
+    return replace(selected, fits=fits, starts=starts, min_share=min_share)
 
 
 def select_by_refitting(
@@ -119,65 +110,70 @@ def select_by_refitting(
     rng: np.random.Generator,
 ) -> SelectedModel:
     """Merge down from the user's fit, which is its own row if it has that row's penalty."""
-    record, task = fit.record, task_for_estimates(fit, rng)
-    with_evidence = "evidence" in (criterion, record.settings.alpha)
+    task = task_for_estimates(fit, rng)
+    with_evidence = "evidence" in (criterion, fit.settings.alpha)
     overfit = OverFit.of(fit, weight, standardize)
     engine = Engine(task, overfit, fit.n_experts, None, with_evidence, min_share, 1)
-    if not fit.is_merged and record.settings.alpha == task.settings.alpha:
-        engine.take(record)
+    if not fit.is_merged and fit.settings.alpha == task.settings.alpha:
+        engine.take(fit)
     engine.run(every_row=True)
-    selected = engine.selected(fit.model, criterion, "refitted")
-    chosen = fit if selected.fit.record is record else replace(selected.fit, use_t=fit.use_t)
-    return replace(selected, fit=chosen)
+    return engine.selected(criterion, "refitted")
+
+
+def _estimate_at(
+    sample: Sample, settings: Settings, rng: np.random.Generator, n_experts: int
+) -> Estimate:
+    """The generator is copied, so that each number of experts gets the starts of ``fit()``."""
+    return estimate(sample, n_experts, settings, copy.deepcopy(rng))
 
 
 def select_by_sweep(
-    model: Model,
     task: FitTask,
-    sizes: Iterable[int],
+    counts: Iterable[int],
     criterion: str,
     min_share: float,
     n_jobs: int | None,
     watched: bool,
 ) -> SelectedModel:
+    """Fit each of the ``counts`` of experts by itself."""
     if criterion == "evidence" and task.settings.alpha not in ("auto", "evidence"):
         raise InputError("criterion='evidence' learns its own penalty. Leave alpha out.")
-    sizes = sorted({min(k, _n_units(model)) for k in sizes})
-    largest, plain = model.resized(sizes[-1]), unshrunk_task(task)
-    model.resized(sizes[0])  # refuses a model whose number of experts is fixed
+    counts = sorted({min(k, _n_units(task.model)) for k in counts})
+    for k in (counts[-1], counts[0]):
+        task.model.resized(k)  # refuses a model that is too large, or has a fixed number of experts
 
-    def fitted(task: FitTask) -> dict[int, FitRecord]:
-        """The largest fits go first, as they take longest."""
-        records = run_tasks(task, sizes[::-1], n_jobs, "sweep", watched)
-        return dict(zip(sizes, records[::-1], strict=True))
+    def fitted(task: FitTask) -> dict[int, Fit]:
+        """Workers get arrays alone. The largest fits go first, as they take longest."""
+        work = partial(_estimate_at, task.sample, task.settings, task.rng)
+        estimates = run_tasks(work, counts[::-1], n_jobs, "sweep", watched)
+        return dict(zip(counts, map(task.diagnosed, estimates[::-1]), strict=True))
 
-    rows, below = {}, None
-    for k, record in fitted(plain).items():
-        rows[k] = TableRow.of(record).at_least(below, plain)
+    plain, rows, below = unshrunk_task(task), {}, None
+    for k, fit in fitted(plain).items():
+        rows[k] = TableRow.of(fit).at_least(below, plain)
         # A ridge that the user chose may well lower the likelihood of a larger fit.
         below = rows[k] if plain.settings.alpha in ("auto", 0) else None
-    unshrunk = {k: row.record for k, row in rows.items() if row.record is not None}
+    unshrunk = {k: row.fit for k, row in rows.items() if row.fit is not None}
     is_shrunk = "evidence" in (criterion, task.settings.alpha)
-    records = fitted(with_alpha(task, "evidence")) if is_shrunk else dict(unshrunk)
-
-    top = Fit(largest, records[sizes[-1]], task.clusters)
+    fits = fitted(task.with_alpha("evidence")) if is_shrunk else dict(unshrunk)
+    top = fits[counts[-1]]
     papers, dsc = OverFit.of(top).dsc(top.n_experts)
     table = full_table(
         criteria_table(task.sample, {k: row.statistics for k, row in rows.items()}),
         [k for k, row in rows.items() if row.is_bound],
         dsc,
-        {k: r.evidence.log + task.sample.constant for k, r in records.items() if r.evidence},
-        {k: r.statistics.shares.min() for k, r in records.items() if is_shrunk and min_share},
+        {k: fit.log_evidence for k, fit in fits.items() if fit.evidence},
+        {k: fit.statistics.shares.min() for k, fit in fits.items() if is_shrunk and min_share},
     )
-    chosen = top.with_record(records.pop(best_row(table, criterion, min_share)))
-    selected = SelectedModel(chosen, criterion, table, "sweep", papers.tree, is_firm(top), records)
+    chosen = fits.pop(best_row(table, criterion, min_share))
+    selected = SelectedModel(chosen, criterion, table, "sweep", papers.tree, is_firm(top), fits)
     return replace(selected, unshrunk=unshrunk if is_shrunk else {}, min_share=min_share)
 
 
 def with_one_logit(selected: SelectedModel) -> SelectedModel:
     """The selection, with the best single logit to compare its mixtures with."""
     with progress.stage("one logit"):
-        if lag := ruled_out(selected.fit, selected.fit.task(np.random.default_rng(0))):
+        if lag := ruled_out(selected.fit):
             return replace(selected, logit_lag=lag)
         return replace(selected, one_logit=selected.logit_on_all_rows)
 

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from moestat._fitting.estimate import by_share
+from moestat._fitting.fit import Fit
 from moestat._fitting.outcome import Estimate
-from moestat._fitting.record import FitRecord, FitTask
 from moestat._fitting.search.starts import split
+from moestat._fitting.task import FitTask
 from moestat._likelihood import criteria
 from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import FitStatistics, fit_statistics
@@ -41,18 +42,18 @@ _ORDER = "llf n_params aic bic icl height dsc dsc_scaled dsc_likelihood caic evi
 
 
 class TableRow(NamedTuple):
-    """The unshrunk fit in a row. One that was stopped early on large data has no ``record``."""
+    """The unshrunk fit in a row. One that was stopped early on large data has no ``fit``."""
 
     params: Params
     penalty: Penalty
     statistics: FitStatistics
-    record: FitRecord | None
+    fit: Fit | None
     is_bound: bool
 
     @classmethod
-    def of(cls, record: FitRecord) -> "TableRow":
-        short = record.diagnosis.separation or not record.converged
-        return cls(record.params, record.penalty, record.statistics, record, short)
+    def of(cls, fit: Fit) -> "TableRow":
+        short = fit.diagnosis.separation or not fit.converged
+        return cls(fit.params, fit.penalty, fit.statistics, fit, short)
 
     def at_least(self, smaller: "TableRow | None", task: FitTask) -> "TableRow":
         """This row or, if its likelihood is lower, a ``smaller`` fit with its experts repeated."""
@@ -61,15 +62,15 @@ class TableRow(NamedTuple):
         sample, params = task.sample, smaller.params
         while params.n_experts < self.params.n_experts:
             params = split(sample, params, 0, None)
-        statistics, record = fit_statistics(sample, params), None
-        if self.record is not None:
+        statistics, fit = fit_statistics(sample, params), None
+        if self.fit is not None:
             value = Objective(sample, params.n_experts, smaller.penalty).at(params.theta).value
             found = Estimate(Run(params, [value], converged=True), smaller.penalty)
-            record = task.record(by_share(sample, found))
-            params, statistics = record.params, record.statistics
+            fit = task.diagnosed(by_share(sample, found))
+            params, statistics = fit.params, fit.statistics
         statistics = statistics._replace(llf=smaller.statistics.llf)
-        record = record and replace(record, statistics=statistics)
-        return TableRow(params, smaller.penalty, statistics, record, is_bound=True)
+        fit = fit and replace(fit, statistics=statistics)
+        return TableRow(params, smaller.penalty, statistics, fit, is_bound=True)
 
 
 def criteria_table(sample: Sample, statistics: Mapping[int, FitStatistics]) -> pd.DataFrame:

@@ -146,7 +146,7 @@ def simulate_fit(fit: Fit, rng: np.random.Generator) -> pd.DataFrame:
             "not mimic that design. For errors, use bootstrap().",
             WeightWarning,
         )
-    positions, drawn, weights = draw_responses(rows.observed, fit.record.params, rng)
+    positions, drawn, weights = draw_responses(rows.observed, fit.params, rng)
     weights = rows.by_case.weights if weights is None else weights
     if rows.order is not None:
         positions = rows.order[positions]

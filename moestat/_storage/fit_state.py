@@ -1,5 +1,7 @@
 """Converting a fit's estimates and covariance to and from the dict that is saved."""
 
+from typing import Any
+
 from moestat._design.model import Model
 from moestat._design.specification.clusters import Clusters
 from moestat._design.specification.spec import Spec
@@ -7,7 +9,6 @@ from moestat._fitting.covariance import Covariance
 from moestat._fitting.diagnose import Diagnosis
 from moestat._fitting.fit import Fit
 from moestat._fitting.outcome import StartRecord
-from moestat._fitting.record import FitRecord
 from moestat._fitting.settings import Settings
 from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import FitStatistics
@@ -21,7 +22,7 @@ _OPTIONS = "method accelerate alpha n_starts maxiter tol"
 _PRECISIONS = "gate mean deviation"
 _EVIDENCE = "log sizes effective terms"
 _STATISTICS = "llf entropy shares"
-_RUN = "history converged shakes"
+_RUN = "converged shakes"
 _START = "kind objective iterations status"
 _DIAGNOSIS = "empty duplicates gate_separates separating_experts flat no_better_than_one"
 _DIAGNOSIS += " direction boundaries radius"
@@ -29,13 +30,13 @@ _COVARIANCE = "root unknown"
 _CLUSTERS = "codes use_correction"
 
 
-def _write_penalty(record: FitRecord) -> State:
-    penalty = record.penalty
+def _write_penalty(fit: Fit) -> State:
+    penalty = fit.penalty
     if not isinstance(penalty, Shrinkage):
-        return {"alpha": record.alpha}
+        return {"alpha": fit.alpha}
     terms = None if isinstance(penalty, BlockShrinkage) else list(penalty.terms.items())
-    evidence = record.evidence and named(record.evidence, _EVIDENCE)
-    others = {"terms": terms, "evidence": evidence, "hides_separation": record.hides_separation}
+    evidence = fit.evidence and named(fit.evidence, _EVIDENCE)
+    others = {"terms": terms, "evidence": evidence, "hides_separation": fit.hides_separation}
     return named(penalty, _PRECISIONS) | others
 
 
@@ -52,27 +53,32 @@ def _read_penalty(state: State, spec: Spec) -> State:
     }
 
 
-def write_record(record: FitRecord) -> State:
+def write_estimates(fit: Fit) -> State:
+    """A fit without its model, as a selection saves the other rows of its table."""
     estimates = {
-        "coefficients": record.params.theta,
-        "penalty": _write_penalty(record),
-        "options": named(record.settings, _OPTIONS),
-        "remaining_gain": record.gain,
-        "n_reached": record.n_reached,
-        "starts": [named(start, _START) for start in record.starts],
-        "diagnosis": named(record.diagnosis, _DIAGNOSIS),
+        "coefficients": fit.params.theta,
+        "penalty": _write_penalty(fit),
+        "options": named(fit.settings, _OPTIONS),
+        "history": fit.objectives,
+        "remaining_gain": fit.gain,
+        "n_reached": fit.n_reached,
+        "starts": [named(start, _START) for start in fit.starts],
+        "diagnosis": named(fit.diagnosis, _DIAGNOSIS),
     }
-    covariance = {"type": record.cov_type} | named(record, "n_clusters withheld")
+    covariance = {"type": fit.given_cov_type} | named(fit, "n_clusters withheld")
     return {
-        "estimates": estimates | named(record.statistics, _STATISTICS) | named(record, _RUN),
-        "covariance": covariance | named(record.covariance, _COVARIANCE),
+        "estimates": estimates | named(fit.statistics, _STATISTICS) | named(fit, _RUN),
+        "covariance": covariance | named(fit.covariance, _COVARIANCE),
     }
 
 
-def read_record(state: State, model: Model) -> FitRecord:
+def read_estimates(state: State, model: Model, **others: Any) -> Fit:
+    """The inverse of `write_estimates`. ``others`` are the fit's remaining fields."""
     estimates, covariance = state["estimates"], state["covariance"]
     options = picked(estimates["options"], _OPTIONS)
-    return FitRecord(
+    return Fit(
+        model=model,
+        objectives=estimates["history"],
         params=Params(model.layout, estimates["coefficients"]),
         settings=Settings(reference=model.spec.reference, **options),
         gain=estimates["remaining_gain"],
@@ -80,17 +86,18 @@ def read_record(state: State, model: Model) -> FitRecord:
         starts=tuple(StartRecord(**picked(start, _START)) for start in estimates["starts"]),
         statistics=FitStatistics(**picked(estimates, _STATISTICS)),
         diagnosis=Diagnosis(**picked(vars(Diagnosis()) | estimates["diagnosis"], _DIAGNOSIS)),
-        cov_type=covariance["type"],
+        given_cov_type=covariance["type"],
         covariance=Covariance(**picked(covariance, _COVARIANCE)),
         **_read_penalty(estimates["penalty"], model.spec),
         **picked(estimates, _RUN),
         **picked(covariance, "n_clusters withheld"),
+        **others,
     )
 
 
 def write_fit(fit: Fit) -> State:
     clusters = fit.clusters and named(fit.clusters, _CLUSTERS)
-    state = write_record(fit.record)
+    state = write_estimates(fit)
     state["covariance"]["use_t"] = fit.use_t
     return write_model(fit.model) | state | {"clusters": clusters} | named(fit, "selection_notes")
 
@@ -98,5 +105,5 @@ def write_fit(fit: Fit) -> State:
 def read_fit(state: State, functions: Functions) -> Fit:
     model = read_model(state, functions)
     clusters = state["clusters"] and Clusters(**picked(state["clusters"], _CLUSTERS))
-    use_t = state["covariance"].get("use_t", False)
-    return Fit(model, read_record(state, model), clusters, use_t, state.get("selection_notes", ()))
+    use_t, notes = state["covariance"].get("use_t", False), state.get("selection_notes", ())
+    return read_estimates(state, model, clusters=clusters, use_t=use_t, selection_notes=notes)

@@ -16,7 +16,7 @@ from moestat._selection.dendrogram import Tree
 from moestat._selection.one_logit import LogitLag, OneLogit
 from moestat._selection.selected import SelectedModel
 from moestat._simulation.study import Replications
-from moestat._storage.fit_state import read_fit, read_record, write_fit, write_record
+from moestat._storage.fit_state import read_estimates, read_fit, write_estimates, write_fit
 from moestat._storage.model_state import Functions, State, named, picked, read_model, write_model
 
 
@@ -66,8 +66,8 @@ def _write_selection(selected: SelectedModel) -> State:
     return named(selected, "criterion table path firm unconverged min_share") | {
         "results": write_fit(selected.fit),
         "tree": selected.tree and _write_tree(selected.tree),
-        "records": [(k, write_record(record)) for k, record in selected.records.items()],
-        "unshrunk": [(k, write_record(record)) for k, record in selected.unshrunk.items()],
+        "records": [(k, write_estimates(fit)) for k, fit in selected.fits.items()],
+        "unshrunk": [(k, write_estimates(fit)) for k, fit in selected.unshrunk.items()],
         "one_logit": logit and {"results": write_fit(logit.fit), "base_bic": logit.base_bic},
         "logit_lag": selected.logit_lag and tuple(selected.logit_lag),
         "starts": [(k, params.theta) for k, params in selected.starts.items()],
@@ -77,13 +77,18 @@ def _write_selection(selected: SelectedModel) -> State:
 def _read_selection(state: State, functions: Functions) -> SelectedModel:
     fit = read_fit(state["results"], functions)
     resized, logit = fit.model.resized, state.get("one_logit")
+    shared = {"clusters": fit.clusters, "use_t": fit.use_t}
+
+    def other_fits(key: str) -> dict[int, Fit]:
+        return {k: read_estimates(saved, resized(k), **shared) for k, saved in state.get(key, ())}
+
     return SelectedModel(
         fit,
         tree=_read_tree(state["tree"], functions) if state.get("tree") else None,
         firm=state.get("firm", False),
-        records={k: read_record(each, resized(k)) for k, each in state.get("records", ())},
+        fits=other_fits("records"),
         starts={k: Params(resized(k).layout, theta) for k, theta in state.get("starts", ())},
-        unshrunk={k: read_record(each, resized(k)) for k, each in state.get("unshrunk", ())},
+        unshrunk=other_fits("unshrunk"),
         min_share=state.get("min_share", 0.0),
         one_logit=logit and OneLogit(read_fit(logit["results"], functions), logit["base_bic"]),
         logit_lag=state.get("logit_lag") and LogitLag(*state["logit_lag"]),

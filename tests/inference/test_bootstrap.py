@@ -29,7 +29,7 @@ def test_bootstrap_errors_agree_with_the_information(kind, options):
 def test_alignment_undoes_a_relabelling(data):
     with quiet():
         res = fit(data, n_experts=3, **SMALL)
-    sample, params = res._plain.model.data.sample, res._plain.record.params
+    sample, params = res._plain.model.data.sample, res._plain.params
     shuffled = params.reordered([2, 0, 1])
     assert_allclose(aligned(sample, shuffled, params).theta, params.theta, atol=1e-12)
 

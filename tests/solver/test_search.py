@@ -210,7 +210,7 @@ def test_the_trial_perturbs_a_maximum_that_all_its_fresh_starts_agree_on(monkeyp
     best = model.fit(alpha=0.1)
     runs = (model.fit(alpha=0.1, n_starts=1, rng=seed) for seed in range(20))
     lower = next(res for res in runs if res.llf < best.llf - 3)
-    start = Start("regions", unwrap(lower).record.params.theta)
+    start = Start("regions", unwrap(lower).params.theta)
     monkeypatch.setattr(Starts, "fresh", lambda *_: start)
     assert model.fit(alpha=0.1).llf > lower.llf + 2
     monkeypatch.setattr(settings, "TRIAL", settings.TRIAL._replace(challenges=0))

@@ -14,7 +14,6 @@ from moestat._api.handle import Handle, wrap
 from moestat._design.data.names import expert_names
 from moestat._design.labels.matching import along_parameters
 from moestat._fitting.fit import Fit
-from moestat._fitting.record import FitRecord
 from moestat._inference import wald_tests
 from moestat._inference.intervals import interval, wald_table, z_and_p
 from moestat._report.shrinkage import noted, term_penalties
@@ -45,15 +44,11 @@ class Estimates(Handle[Fit], LikelihoodModelResults):
         """The `SGMLMoE` that was fitted."""
         return wrap(self._plain.model)
 
-    @property
-    def _record(self) -> FitRecord:
-        return self._plain.record
-
     def _labelled(self, values: Array) -> pd.Series:
         return pd.Series(values, self._plain.model.param_names, copy=True)
 
     def _noted(self, frame: pd.DataFrame) -> pd.DataFrame:
-        return noted(frame, self._record.is_shrunk)
+        return noted(frame, self._plain.is_shrunk)
 
     @property
     def n_experts(self) -> int:
@@ -145,7 +140,7 @@ class Estimates(Handle[Fit], LikelihoodModelResults):
             r_matrix is not None and column is not None
         ):
             raise InputError("Give either column, or r_matrix with an optional other.")
-        between, factor = self._record.covariance.between, 1.0 if scale is None else scale
+        between, factor = self._plain.covariance.between, 1.0 if scale is None else scale
         if r_matrix is None:
             rows, names = self._plain.gradients(), self.params.index
             table = pd.DataFrame(factor * between(rows, rows), names, names)
@@ -237,7 +232,7 @@ class Estimates(Handle[Fit], LikelihoodModelResults):
     @property
     def llf(self) -> float:
         """The log-likelihood, with no penalty."""
-        return self._record.statistics.llf
+        return self._plain.statistics.llf
 
     @property
     def llnull(self) -> float:
@@ -273,7 +268,7 @@ class Estimates(Handle[Fit], LikelihoodModelResults):
     @property
     def entropy(self) -> float:
         """The entropy of the responsibilities, summed over observations or groups."""
-        return self._record.statistics.entropy
+        return self._plain.statistics.entropy
 
     @property
     def relative_entropy(self) -> float:
@@ -284,13 +279,13 @@ class Estimates(Handle[Fit], LikelihoodModelResults):
     def shares(self) -> pd.Series:
         """Each expert's mean responsibility."""
         return pd.Series(
-            self._record.statistics.shares, expert_names(self.n_experts), name="share", copy=True
+            self._plain.statistics.shares, expert_names(self.n_experts), name="share", copy=True
         )
 
     @property
     def alpha(self) -> float:
         """The ridge in force, or NaN with ``alpha="evidence"``: see `penalties`."""
-        return self._record.alpha
+        return self._plain.alpha
 
     @property
     def log_evidence(self) -> float:
@@ -307,7 +302,7 @@ class Estimates(Handle[Fit], LikelihoodModelResults):
         They are NaN unless the fit has ``alpha="evidence"``, and where the model has no such
         coefficients: one expert has only a mean.
         """
-        return pd.Series(self._record.precisions, name="precision")
+        return pd.Series(self._plain.precisions, name="precision")
 
     @property
     def term_penalties(self) -> pd.DataFrame:
@@ -317,12 +312,12 @@ class Estimates(Handle[Fit], LikelihoodModelResults):
         the block has no free coefficient of that term, and unless the fit has ``alpha="evidence"``.
         The mean's intercepts have the fixed precision 0.01.
         """
-        return term_penalties(self._record)
+        return term_penalties(self._plain)
 
     @property
     def converged(self) -> bool:
         """Whether the fit met its stopping rule at a finite point."""
-        return self._record.converged
+        return self._plain.converged
 
     @property
     def mle_retvals(self) -> dict[str, Any]:
@@ -333,10 +328,10 @@ class Estimates(Handle[Fit], LikelihoodModelResults):
         independent searches that ended at this maximum; and ``shakes``, the number of runs
         that began from an altered maximum.
         """
-        fit = self._record
+        fit = self._plain
         return {
             "converged": fit.converged,
-            "iterations": len(fit.history) - 1,
+            "iterations": len(fit.objectives) - 1,
             "history": self._plain.history,
             "remaining_gain": fit.gain,
             "n_reached": fit.n_reached,
@@ -346,12 +341,12 @@ class Estimates(Handle[Fit], LikelihoodModelResults):
     @property
     def mle_settings(self) -> dict[str, Any]:
         """The options of the fit."""
-        settings = self._record.settings
+        settings = self._plain.settings
         return {
             "optimizer": settings.method,
             "accelerate": settings.accelerate,
             "alpha": settings.alpha,
-            "n_starts": len(self._record.starts),
+            "n_starts": len(self._plain.starts),
             "maxiter": settings.steps,
             "tol": settings.tol,
             "cov_type": self.cov_type,
@@ -368,4 +363,4 @@ class Estimates(Handle[Fit], LikelihoodModelResults):
         ``failed`` with the reason.
         """
         columns = ["kind", "objective", "iterations", "status"]
-        return pd.DataFrame(list(self._record.starts), columns=columns).rename_axis("start")
+        return pd.DataFrame(list(self._plain.starts), columns=columns).rename_axis("start")

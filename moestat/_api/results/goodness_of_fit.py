@@ -10,7 +10,7 @@ from moestat._fitting.fit import Fit
 from moestat._inference import goodness_of_fit
 from moestat._report.notes import warn_about
 from moestat._selection.one_logit import best_one_logit
-from moestat._utils.arguments import check_rng, public
+from moestat._utils.arguments import public
 
 
 class GoodnessOfFit(Handle[Fit]):
@@ -71,7 +71,7 @@ class GoodnessOfFit(Handle[Fit]):
         """
         fit = self._plain
         fit.model.rows("one_logit()")
-        logit = best_one_logit(fit.model, fit.task(check_rng(0))).fit
+        logit = best_one_logit(fit).fit
         warn_about(logit)
         return wrap_as(type(self), replace(logit, use_t=fit.use_t))
 

@@ -32,7 +32,7 @@ from moestat._inference.effects.curves import probability_curves
 from moestat._inference.effects.elasticities import METHODS, Scale
 from moestat._inference.effects.marginal_effects import marginal_effects
 from moestat._report.fit_summary import summarise, summarise_flat
-from moestat._report.notes import keeping_notes, warn_about
+from moestat._report.notes import warn_about
 from moestat._report.renaming import Rename, Renamer, labels_of
 from moestat._report.selection_notes import (
     UNRELIABLE_DSC,
@@ -52,13 +52,7 @@ from moestat._selection.selected import SelectedModel
 from moestat._simulation.frames import simulate_fit
 from moestat._storage import files
 from moestat._utils import progress
-from moestat._utils.arguments import (
-    check_flag,
-    check_min_share,
-    check_option,
-    check_rng,
-    public,
-)
+from moestat._utils.arguments import check_flag, check_min_share, check_option, check_rng, public
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Seed
 
@@ -183,7 +177,7 @@ class SGMLMoEResults(
         """
         fit, given = self._plain, NewData(exog, exog_gate, available, endog, groups)
         return prediction.predict_rows(
-            fit.model, fit.record.params, given, which, transform, linear, history
+            fit.model, fit.params, given, which, transform, linear, history
         )
 
     @public
@@ -567,7 +561,7 @@ class SGMLMoEResults(
 
         The model that was fitted, and other results made from it, keep theirs.
         """
-        self._plain = keeping_notes(self._plain).without_rows()
+        self._plain = self._plain.without_rows()
         self.model = wrap_as(type(self.model), self._plain.model)
 
     @public

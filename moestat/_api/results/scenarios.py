@@ -28,7 +28,7 @@ class Scenarios(Handle[Fit]):
         else:
             frame.index = names.index(index)
         names.refuse_unused()
-        if notes := names.notes(cautions) + [SHRUNK] * self._plain.record.is_shrunk:
+        if notes := names.notes(cautions) + [SHRUNK] * self._plain.is_shrunk:
             frame.attrs["note"] = " ".join(notes)
         return frame
 

@@ -63,7 +63,7 @@ class Validation(Handle[Fit]):
         """
         given = NewData(exog, exog_gate, available, endog, groups, weights)
         scores = Scored.read(self._plain, given, history, "evaluate()").scores()
-        return noted(scores, self._plain.record.is_shrunk)
+        return noted(scores, self._plain.is_shrunk)
 
     @public
     def pred_table(
@@ -93,7 +93,7 @@ class Validation(Handle[Fit]):
             names = Renamer.of_fit(rename, self._plain)
             table.index, table.columns = map(names.index, table.axes)
             names.refuse_unused()
-        return noted(table, self._plain.record.is_shrunk)
+        return noted(table, self._plain.is_shrunk)
 
     @public
     def plot_calibration(

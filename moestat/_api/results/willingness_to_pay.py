@@ -88,6 +88,4 @@ class WillingnessToPay(Handle[Fit]):
 
         There is a row per group, or per observation if the model has no groups.
         """
-        return noted(
-            willingness_to_pay.individual_params(self._plain), self._plain.record.is_shrunk
-        )
+        return noted(willingness_to_pay.individual_params(self._plain), self._plain.is_shrunk)

@@ -10,11 +10,7 @@ from moestat._design.data import columns as cols
 from moestat._design.data.columns import Columns, Values
 from moestat._design.specification.rows import Rows
 from moestat._design.specification.spec import Spec
-from moestat._inference.effects.regressors import (
-    Regressor,
-    find_regressors,
-    named_regressors,
-)
+from moestat._inference.effects.regressors import Regressor, find_regressors, named_regressors
 from moestat._inference.estimands import Estimand
 from moestat._utils.arguments import check_option, listing
 from moestat._utils.errors import InputError

@@ -18,11 +18,7 @@ from moestat._inference.effects.derivatives import Slopes
 from moestat._inference.effects.elasticities import METHODS, Scale
 from moestat._inference.effects.evaluation_point import held_values, read_point, values_at
 from moestat._inference.effects.factor_levels import Level
-from moestat._inference.effects.regressors import (
-    Regressor,
-    named_regressors,
-    regressors_of,
-)
+from moestat._inference.effects.regressors import Regressor, named_regressors, regressors_of
 from moestat._inference.effects.slope_checks import checked_slopes
 from moestat._inference.effects.variables import Variable
 from moestat._inference.estimands import Estimand
@@ -233,7 +229,7 @@ def marginal_effects(
     scale: Scale,
 ) -> Effects:
     spec, rows = fit.spec, fit.model.rows("get_margeff()")
-    params, estimand = fit.record.params, Estimand.named(fit.model, which)
+    params, estimand = fit.params, Estimand.named(fit.model, which)
     every, (at, given) = regressors_of(estimand, rows), read_point(at, atexog)
     held = held_values(estimand, rows, every.values(), at, given)
     wanted = list(every.values())
@@ -291,7 +287,7 @@ def marginal_effects(
         table[list(moves)] = _averages(scenario.offering(needed), list(moves.values()))
     exists = ~np.isnan(table[..., 0])
     errors = np.full(table.shape[:2], np.nan)
-    errors[exists] = fit.record.covariance.errors(table[exists, 1:])
+    errors[exists] = fit.covariance.errors(table[exists, 1:])
     if bases:
         kind = " in the log probability" * scale.log_y
         notes.insert(0, f"Discrete changes{kind} are from the base level: {', '.join(bases)}.")
@@ -311,7 +307,7 @@ def marginal_effects(
     index = pd.Index(unique_names(labels), name="variable")
     margeff, margeff_se = (pd.DataFrame(a, index, estimand.labels) for a in (table[..., 0], errors))
     where = _describe_point(estimand, at, given)
-    return Effects(margeff, margeff_se, where, notes + cautions, scale.method, fit.record.is_shrunk)
+    return Effects(margeff, margeff_se, where, notes + cautions, scale.method, fit.is_shrunk)
 
 
 def mean_probabilities(
@@ -325,9 +321,7 @@ def mean_probabilities(
     own = None if weights is None else weights[some]
     used, cases = rows.cases.take(some).renumbered()
     regressor, held = regressor.take(used), [(each.take(used), value) for each, value in held]
-    scenario = _scenario(
-        estimand, fit.record.params, cols.take(rows.columns, used), held, own, cases
-    )
+    scenario = _scenario(estimand, fit.params, cols.take(rows.columns, used), held, own, cases)
     values = (regressor.set_to(value, scenario.columns, scenario.values) for _, value in levels)
     table = np.concatenate([_averages(scenario._replace(values=v), []) for v in values])
     return table[..., 0], table[..., 1:]

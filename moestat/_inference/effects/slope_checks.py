@@ -9,9 +9,7 @@ from moestat._design.data.columns import Columns, Values, cut
 from moestat._design.specification.spec import Spec
 from moestat._fitting.fit import Fit
 from moestat._inference.effects.derivatives import Slopes
-from moestat._inference.effects.regressors import (
-    Regressor,
-)
+from moestat._inference.effects.regressors import Regressor
 from moestat._utils.arguments import listing
 from moestat._utils.typing import Array
 
