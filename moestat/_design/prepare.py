@@ -1,8 +1,7 @@
 """From a request to a model: one pipeline for every kind of response."""
 
 import math
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -13,9 +12,9 @@ from moestat._design.data.cases import Cases
 from moestat._design.data.columns import Columns, Values, cut
 from moestat._design.data.complete_cases import CompleteCases, keep_cases
 from moestat._design.data.groups import Grouping, group_names, read_groups
+from moestat._design.data.opt_out_rows import SINGLING_OUT
 from moestat._design.data.weights import read_weights
 from moestat._design.expert_designs.builder import ExpertBuilder, FittingData
-from moestat._design.expert_designs.opt_outs import SINGLING_OUT
 from moestat._design.formula import likely_mistakes
 from moestat._design.formula.dropped_rows import lost_in_fitting
 from moestat._design.formula.factor import ConstantFactor, Factor, estimate_width, fit_covariate
@@ -102,7 +101,7 @@ def _read_cases(
     wanted = case_map.having(selected)
     in_terms = lost_in_fitting(terms, columns, case_map.offered & case_map.rows_of(wanted))
     lost = case_map.lost({f"column {name!r}": rows for name, rows in in_terms.items()} | missing)
-    advice = builder.explain_missing(case_map, in_terms, wanted)
+    advice = case_map.explain_missing(in_terms, wanted)
     complete = _surviving(wanted, lost, options.missing, case_map.noun, advice)
 
     safe = [name for name in columns if table.protects(name)]
@@ -273,15 +272,6 @@ def completed(
     return spec, observed
 
 
-@contextmanager
-def _explaining_dependence(builder: ExpertBuilder, data: FittingData) -> Iterator[None]:
-    try:
-        yield
-    except Undetermined as error:
-        advice = builder.explain_dependence(data, error.names, error.fix)
-        raise InputError(error.fault + advice) from None
-
-
 def prepare(request: Request, n_experts: Any, options: Options, response_kind: str) -> Model:
     n_experts, kind = check_count("n_experts", n_experts), KINDS[response_kind]
     builder, table = kind.builder(request, options, n_experts), request.table
@@ -303,7 +293,7 @@ def prepare(request: Request, n_experts: Any, options: Options, response_kind: s
     )
 
     weights, outcomes = data.weights[0], outcomes.take(data.order)
-    with _explaining_dependence(builder, data):
+    try:
         spec, z, x = builder.build(
             data,
             response=factor,
@@ -327,6 +317,8 @@ def prepare(request: Request, n_experts: Any, options: Options, response_kind: s
         offsets = None if grouping is None else grouping.offsets
         observed = spec.observations(x, z, outcomes, weights, offsets)
         spec, observed = completed(spec, observed, n_experts, options)
+    except Undetermined as error:
+        raise InputError(f"{error}{builder.hint}") from None
     _warn_of_mistakes(request, labels, data, codings)
     rows = Rows(
         columns=kept.columns,

@@ -48,72 +48,57 @@ def assert_same(model, other):
     assert model.loglike(at) == pytest.approx(other.loglike(at))
 
 
-OWN = {"by_alternative": "~ income"}
-
-
-@pytest.mark.parametrize(
-    ("given", "options", "meant", "meant_options"),
-    [
-        ("price + w:time | 0 | 0 | 0 | 1", {}, "0 + price + w:time", {}),
-        ("flag | 0 | 0 | 0 | 1", {}, "0 + flag", {}),
-        ("price | 1 | 0 | 0 | age + w", {}, "price", {"gate": "~ age + w"}),
-        ("price | 0", {}, "0 + price", {}),
-        ("price | -1", {}, "0 + price", {}),
-        ("price | income", {}, "price", OWN),
-        ("price - 1 | income", {}, "0 + price", OWN),
-        ("price | income - 1", {}, "0 + price", OWN),
-        ("0 | income", {}, "1", OWN),
-        (
-            "np.log(price) | income | time",
-            {},
-            "np.log(price)",
-            {"by_alternative": "~ income + time"},
-        ),
-        ("price | 0 | time", {}, "0 + price", {"by_alternative": "~ time"}),
-        ("price | person", {}, "price", {"groups": "person"}),
-        ("price", {"gate": "~ age | person"}, "price", {"gate": "~ age", "groups": "person"}),
-        (
-            "price",
-            {"by_alternative": "~ income | time"},
-            "price",
-            {"by_alternative": "~ income + time"},
-        ),
-        ("price + strata(trip)", {}, "0 + price", {}),
-        (
-            "price + time + (0 + time | person)",
-            {},
-            "price + time",
-            {"groups": "person", "shared": "price"},
-        ),
-    ],
-)
-def test_a_foreign_choice_formula_is_translated(given, options, meant, meant_options):
-    message = refusal(choices, f"chosen ~ {given}", **options)
-    assert_same(
-        choices(n_experts=2, **arguments(message)),
-        choices(f"chosen ~ {meant}", n_experts=2, **meant_options),
-    )
+EXAMPLE = TRIPS.assign(y=TRIPS.chosen, x=TRIPS.price, id=TRIPS.person)
 
 
 @pytest.mark.parametrize(
     ("given", "options"),
     [
-        ("price | person", {"groups": "person"}),
-        ("price + (1 | person)", {"groups": "person", "shared": "price"}),
-        ("price + (1 + price || person)", {"groups": "person"}),
-        ("0 | price", {}),
+        ("price + w:time | 0 | 0 | 0 | 1", {}),
+        ("flag | 0 | 0 | 0 | 1", {}),
+        ("price | 1 | 0 | 0 | age + w", {}),
+        ("price | 0", {}),
+        ("price | -1", {}),
+        ("price | income", {}),
+        ("price - 1 | income", {}),
+        ("price | income - 1", {}),
+        ("0 | income", {}),
+        ("np.log(price) | income | time", {}),
+        ("price | 0 | time", {}),
+        ("price | person", {}),
+        ("price", {"gate": "~ age | person"}),
+        ("price", {"by_alternative": "~ income | time"}),
+        ("price + time + (0 + time | person)", {}),
     ],
 )
-def test_a_foreign_ordinary_formula_is_translated(given, options):
+def test_a_foreign_choice_formula_is_shown_mlogits_counterpart(given, options):
+    message = refusal(choices, f"chosen ~ {given}", **options)
+    assert_same(
+        choices(data=EXAMPLE, n_experts=2, **arguments(message, 2)),
+        choices("chosen ~ price", n_experts=2, by_alternative="~ income + time"),
+    )
+
+
+def test_strata_are_cases():
+    assert re.search("'0 \\+'.*case=", refusal(choices, "chosen ~ price + strata(trip)"))
+
+
+@pytest.mark.parametrize(
+    "given",
+    ["price | person", "price + (1 | person)", "price + (1 + price || person)", "0 | price"],
+)
+@pytest.mark.parametrize(("which", "options"), [(0, {}), (1, {"shared": "x"})])
+def test_a_foreign_ordinary_formula_is_shown_its_counterparts(given, which, options):
     message = refusal(ordinary, f"seat ~ {given}")
     assert_same(
-        ordinary(n_experts=2, **arguments(message)),
-        ordinary("seat ~ price", n_experts=2, gate="~ 1", **options),
+        ordinary(data=EXAMPLE, n_experts=2, **arguments(message, which)),
+        ordinary("chosen ~ x", EXAMPLE, 2, gate="~ 1", groups="person", **options),
     )
 
 
 def test_a_bar_before_one_name_has_both_readings():
-    assert arguments(refusal(choices, "chosen ~ price | w"), 1)["groups"] == "w"
+    message = refusal(choices, "chosen ~ price | w")
+    assert "groups" in arguments(message, 0) and "by_alternative" in arguments(message, 2)
 
 
 def test_a_logical_or_still_works():
@@ -121,23 +106,24 @@ def test_a_logical_or_still_works():
     expected = choices("chosen ~ time + either", either).fit().llf
     for term in ("flag | old", "(flag | old)", "flag | age.gt(0)", "I((price > 3) | (age > 0))"):
         assert choices(f"chosen ~ time + {term}").fit().llf == pytest.approx(expected)
-    with pytest.warns(FormulaWarning, match="logical or.*by_alternative='~ old'"):
+    with pytest.warns(FormulaWarning, match="logical or.*by_alternative="):
         choices("chosen ~ time + flag | old", TRIPS.astype({"flag": int, "old": int}))
 
 
 def test_polca_items_are_stacked():
     wide = pd.DataFrame(np.random.default_rng(0).integers(1, 4, (90, 3)), columns=["a", "b", "z"])
     message = refusal(ordinary, "cbind(a, b) ~ z", wide)
-    res = ordinary(data=mended(message, wide), **arguments(message, 1)).fit()
+    res = ordinary(data=mended(message, wide), **arguments(message)).fit()
     counts = np.concatenate([wide[name].value_counts() for name in "ab"])
     assert res.llf == pytest.approx(counts @ np.log(counts / 90))
 
 
 @pytest.mark.parametrize("left", ["yes, no", "yes, total - yes"])
-def test_binomial_counts_are_translated(left):
+def test_binomial_counts_are_shown_as_a_sum(left):
     data = pd.DataFrame({"yes": [1, 4, 6, 9], "no": [8, 7, 3, 2], "dose": range(4)})
     data["total"] = data.yes + data.no
-    res = ordinary(data=data, **arguments(refusal(ordinary, f"cbind({left}) ~ dose", data))).fit()
+    formula = re.search("formula='(.*?)'", refusal(ordinary, f"cbind({left}) ~ dose", data))[1]
+    res = ordinary(formula, data.assign(failures=data.no, successes=data.yes, x=data.dose)).fit()
     expected = smf.glm("yes + no ~ dose", data, family=Binomial()).fit()
     assert [*res.params, res.llf] == pytest.approx([*expected.params, expected.llf])
     assert "response='counts'" in refusal(choices, "cbind(chosen, flag) ~ price")
@@ -159,11 +145,10 @@ def without(rows, value=np.nan):
     )
 
 
-def as_advised(message, formula, data, **options):
-    """The model with the options that the message gives, after any code that it has for them."""
-    advice = message.split("For an alternative that lacks")[0]
-    options |= eval(f"dict({re.search(r'[ ,] ?pass (.*?)[.](?: |$)', advice)[1]})")
-    return choices(formula, mended(advice, data) if "`" in advice else data, **options)
+def as_advised(message, formula, data):
+    """The model in which the car's rows have one label, and that is the opt-out."""
+    assert "one label in the column of alternative=, and pass that label as opt_out=" in message
+    return choices(formula, data.assign(mode=data["mode"].fillna("car")), opt_out="car")
 
 
 @pytest.mark.parametrize("blank", [np.nan, 0])
@@ -173,8 +158,8 @@ def as_advised(message, formula, data, **options):
 def test_an_opt_out_is_named(blank, start, options):
     data, formula = without(OUT, blank).sample(frac=1, random_state=0), f"chosen ~ {start}{TERMS}"
     message = refusal(choices, formula, data, **options)
-    assert options or "opt_out='car'" in message
-    res = as_advised(message, formula, data, **options).fit()
+    assert options or blank == 0 or "the alternative 'car'" in message
+    res = as_advised(message, formula, data).fit()
     expected = choices(formula + " + out" * bool(start), FILLED).fit()
     assert np.sort(res.params) == pytest.approx(np.sort(expected.params), abs=1e-6)
 
@@ -200,8 +185,9 @@ def test_an_opt_out_that_is_blank_in_some_cases_is_not_dropped_in_silence(offere
 def test_an_alternative_that_lacks_only_some_attributes_is_filled(options):
     data, formula = without(OUT), f"chosen ~ price + {TERMS}"
     message = refusal(choices, formula, data, **options)
-    assert "opt_out" not in message
-    found = choices(formula, mended(message, data), **options)
+    assert ("opt_out=" in message) == (not options)
+    assert re.search("'car' has no value of 'time', 'seat', 'eco'.*with 0 or a base level", message)
+    found = choices(formula, data.fillna({"time": 0, "seat": 1, "eco": 1}), **options)
     assert_same(found, choices(formula, FILLED, **options))
 
 
@@ -214,27 +200,30 @@ COUNTS = pd.Series(np.random.default_rng(0).poisson(3, len(TRIPS)), TRIPS.index)
 
 
 @pytest.mark.parametrize(
-    ("codes", "response", "meant"),
+    ("codes", "response"),
     [
-        (RANK, "ranks", RANK),
-        (RANK.where(RANK < 3), "ranks", RANK.where(RANK < 3)),
-        (BEST_WORST, "best_worst", BEST_WORST),
-        (BEST_WORST.map({1: "best", 0: "-", -1: "worst"}), "best_worst", BEST_WORST),
-        (BEST_WORST.map({1: "Best", -1: "Worst"}), "best_worst", BEST_WORST),
-        (COUNTS, "counts", COUNTS),
-        (RANK.map({1: "x"}), "choice", TRIPS.chosen),
-        (TRIPS["mode"].where(TRIPS.chosen), "choice", TRIPS.chosen),
+        (RANK, "ranks"),
+        (RANK.where(RANK < 3), "ranks"),
+        (BEST_WORST, "best_worst"),
+        (BEST_WORST.map({1: "best", 0: "-", -1: "worst"}), "best_worst"),
+        (BEST_WORST.map({1: "Best", -1: "Worst"}), "best_worst"),
+        (COUNTS, "counts"),
     ],
 )
-def test_other_codes_get_their_kind_of_response(codes, response, meant):
-    data = TRIPS.assign(code=codes, meant=meant)
-    message = refusal(choices, "code ~ price", data)
-    left = re.findall(r"write '(I\(.*\)) ~", message) or ["code"]
-    kind = re.findall(r"response='(\w+)'", message) or ["choice"]
-    assert_same(
-        choices(f"{left[0]} ~ price", data, response=kind[0]),
-        choices("meant ~ price", data, response=response),
-    )
+def test_other_codes_are_shown_their_kind_of_response(codes, response):
+    data = TRIPS.assign(code=codes)
+    assert re.search(f"response=.*'{response}'", refusal(choices, "code ~ price", data))
+    data["code"] = codes if codes.dtype.kind in "if" else BEST_WORST
+    assert choices("code ~ price", data, response=response).nobs == TRIPS.trip.nunique()
+
+
+@pytest.mark.parametrize(
+    ("codes", "value"), [(RANK.map({1: "x"}), "'x'"), (TRIPS["mode"].where(TRIPS.chosen), "mode")]
+)
+def test_any_code_can_mark_the_chosen_row(codes, value):
+    data = TRIPS.assign(code=codes)
+    (left,) = re.findall(r"write '(I\(.*\)) ~", refusal(choices, "code ~ price", data))
+    assert_same(choices(f"{left.replace('value', value)} ~ price", data), choices("chosen ~ price"))
 
 
 @pytest.mark.parametrize(("mark", "blank"), [(1, np.nan), ("yes", ""), (True, None)])

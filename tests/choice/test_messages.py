@@ -37,7 +37,7 @@ def changed(name, values):
         (LONG.assign(trip=LONG.trip % 4), {}, r"case=\['person', 'trip'\]"),
         (LONG.assign(trip=LONG.index), {}, "a row for each case and alternative"),
         (LONG.assign(offered=2), {}, "'offered'.* must be 1 and 0"),
-        (LONG.assign(chosen="car"), {}, r"I\(chosen == mode\)"),
+        (LONG.assign(chosen="car"), {}, r"chosen == value.*column of alternatives"),
         (LONG, {"formula": "mode ~ price"}, "the column that marks the chosen row"),
         (LONG, {"formula": "chosen ~ price | income"}, "by_alternative=.~ (income|time)"),
         (LONG, {"formula": "chosen ~ price | 0 | time"}, "by_alternative=.~ (income|time)"),

@@ -133,6 +133,10 @@ class CaseMap:
         """For each cause, the cases that are lost to its rows with a missing value."""
         return dict(missing)
 
+    def explain_missing(self, missing: Mapping[str, Array], wanted: Array) -> str:
+        """A hint, if the columns' ``missing`` rows in the ``wanted`` cases look deliberate."""
+        return ""
+
     def arrange(self, wanted: Array) -> tuple[Cases, Array]:
         """The ``wanted`` cases, and the mask of the table's rows that they keep."""
         return Cases(range(np.count_nonzero(wanted))), wanted

@@ -1,7 +1,5 @@
 """Columns that say yes or no: which alternative was chosen, and which were available."""
 
-from collections.abc import Callable
-
 import numpy as np
 import pandas as pd
 
@@ -14,8 +12,8 @@ _WORDS = {"no": 0, "false": 0, "0": 0, "yes": 1, "true": 1, "1": 1}
 UNKNOWN = -1
 
 
-def read_flags(column: pd.Series, what: str, fix: Callable[[], str] = str) -> Array:
-    """1 or 0 for each row, or `UNKNOWN` where it is missing or blank. ``fix`` words the advice."""
+def read_flags(column: pd.Series, what: str, fix: str = "") -> Array:
+    """1 or 0 for each row, or `UNKNOWN` where it is missing or blank. ``fix`` ends the error."""
     try:
         codes, labels = pd.factorize(column)
     except TypeError:
@@ -25,6 +23,6 @@ def read_flags(column: pd.Series, what: str, fix: Callable[[], str] = str) -> Ar
     if unknown := [label for label, flag in zip(labels, found, strict=True) if flag is None]:
         raise InputError(
             f"{what} must be 1 and 0, True and False, or 'yes' and 'no'; it holds "
-            f"{listing(map(cols.plain_label, unknown), 3)}.{fix()}"
+            f"{listing(map(cols.plain_label, unknown), 3)}.{fix}"
         )
     return np.array([*found, UNKNOWN], dtype=np.int8)[codes]

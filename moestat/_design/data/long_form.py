@@ -1,6 +1,6 @@
 """Choice data in long form, which has a row for each case and alternative."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,13 +14,16 @@ from moestat._design.data.columns import Columns
 from moestat._design.data.groups import code_groups, differ
 from moestat._design.data.indicators import UNKNOWN, read_flags
 from moestat._design.data.names import label_index
-from moestat._design.data.opt_out_rows import rows_of_label, stand_ins, with_stand_ins
+from moestat._design.data.opt_out_rows import HOW_TO_NAME, rows_of_label, stand_ins, with_stand_ins
 from moestat._design.data.table import DataTable
 from moestat._design.limits import MAX_CLASSES, MAX_LEVELS, MAX_WIDE_CELLS
 from moestat._likelihood.row_blocks import slices
 from moestat._utils.arguments import listing, titled
 from moestat._utils.errors import InputError, SizeError
 from moestat._utils.typing import Array
+
+# So many rows must be blank in the same way to be taken for a design, and not for accidents.
+_LEAST_BLANK_ROWS = 5
 
 
 class Keys(NamedTuple):
@@ -311,6 +314,48 @@ class LongCaseMap(CaseMap):
         missing = {titled("alternative", self.keys.alternative): self.alternative < 0, **missing}
         lost = {what: self.having(rows & self.offered) for what, rows in missing.items()}
         return lost | {titled("available", self.keys.available): self.having(self.unknown)}
+
+    def _always_blank(self, gaps: Iterable[Array], used: Array) -> Array | None:
+        """The rows of the first alternative that never has a value in some column."""
+        codes, size = self.alternative + 1, len(self.alternatives) + 1
+        totals = np.bincount(codes[used], minlength=size)[1:]
+        for rows in gaps:
+            counts = np.bincount(codes[rows], minlength=size)[1:]
+            if len(found := np.flatnonzero((counts == totals) & (totals > 1))):
+                return used & (self.alternative == found[0])
+        return None
+
+    def explain_missing(self, missing: Mapping[str, Array], wanted: Array) -> str:
+        """The gaps look deliberate if they are always one alternative's, or one row of a case."""
+        used, key = self.offered & self.rows_of(wanted), self.keys.alternative
+        if self.opt_outs is not None:
+            used &= ~self.opt_outs
+        # A value that the whole case lacks says nothing about one alternative.
+        gaps = {
+            name: rows & used & self.rows_of(self.having(used & ~rows))
+            for name, rows in missing.items()
+            if name != key and rows.any()
+        }
+        if not (gaps := {name: rows for name, rows in gaps.items() if rows.any()}):
+            return ""
+        always = self._always_blank(gaps.values(), used)
+        rows = np.logical_or.reduce(list(gaps.values())) if always is None else always
+        names = [name for name in gaps if gaps[name][rows].all()]
+        codes, count = np.unique(self.alternative[rows]), int(self.having(rows).sum())
+        is_regular = rows.sum() == count >= _LEAST_BLANK_ROWS and (
+            len(codes) == 1 or len(names) > 1 or count == wanted.sum()
+        )
+        if not names or (always is None and not is_regular):
+            return ""
+        where = "one row"
+        if key is not None and len(codes) == 1 and codes[0] >= 0:
+            where = f"the alternative {listing([self.alternatives[codes[0]]])}"
+        return (
+            f"In {count:,} cases, {where} has no value of {listing(names)}, and a missing value "
+            f"drops its whole case.{HOW_TO_NAME * (self.opt_outs is None)} For an alternative "
+            "that lacks only some attributes, fill them with 0 or a base level. If those rows "
+            "were not on offer, leave them out."
+        )
 
     def _if_numbered_afresh(self) -> str:
         """Advice to add the person to ``case=``, unless the person is there already."""

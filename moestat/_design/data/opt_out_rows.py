@@ -16,6 +16,17 @@ from moestat._design.data import columns as cols
 from moestat._design.data.columns import Columns
 from moestat._utils.typing import Array
 
+# The hint for blank attributes or dependent columns, in a choice model that has no opt-out.
+HOW_TO_NAME = (
+    " For an opt-out, which has no attributes, give its rows one label in the column of "
+    "alternative=, and pass that label as opt_out=."
+)
+# The hint for a constant or dependent term, in a model that has one.
+SINGLING_OUT = (
+    " The opt-out's rows are ignored, and it already has a constant. To let a variable of the "
+    "person act on opting out, put that variable alone in the formula."
+)
+
 
 def rows_of_label(label: Any, alternatives: tuple[Any, ...], codes: Array) -> Array | None:
     """The mask of the rows whose alternative is the opt-out. None if the model has no opt-out."""

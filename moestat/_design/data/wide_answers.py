@@ -159,7 +159,7 @@ class Answers:
     def _numbers(self, name: Any) -> Array:
         if self._response.kind == "choice":
             fix = f"{OTHER_RESPONSES} To keep any values, leave choice= out and list alternatives=."
-            flags = read_flags(self._table[name], f"Column {name!r}", lambda: fix)
+            flags = read_flags(self._table[name], f"Column {name!r}", fix)
             return np.where(flags == UNKNOWN, np.nan, flags)
         codes, seen = cols.factorize(self._table[name])
         numbers = pd.to_numeric(pd.Series(seen, dtype=object), errors="coerce").to_numpy(float)

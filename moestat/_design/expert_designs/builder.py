@@ -1,7 +1,6 @@
 """What a builder of the experts' designs is given, and the steps that all builders share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
@@ -115,6 +114,7 @@ class ExpertBuilder(ABC):
 
     # For messages: what a valid reference is, and what the classes are called.
     class_words: ClassVar[tuple[str, str]]
+    hint = ""  # ends an error about terms that the data cannot determine
 
     def __init__(self, request: Request, options: Options, n_experts: int) -> None:
         self.request, self.options, self.n_experts = request, options, n_experts
@@ -123,16 +123,6 @@ class ExpertBuilder(ABC):
         # With fixed=, dependent columns are left to `check_estimable`, which knows what is held.
         self.allow_dependent = fixes_any(options.fixed)
         self.allow_dependent_gate = self.allow_dependent and n_experts > 1
-
-    def explain_missing(
-        self, case_map: CaseMap, missing: Mapping[str, Array], wanted: Array
-    ) -> str:
-        """Advice, if the columns' ``missing`` rows in the ``wanted`` cases look deliberate."""
-        return ""
-
-    def explain_dependence(self, data: FittingData, names: list[str], fix: str) -> str:
-        """The usual ``fix`` for these dependent columns, or advice for this form of data."""
-        return fix
 
     def check_cases(self, kept: CompleteCases) -> None:  # noqa: B027
         """Refuse complete cases that lack what the options name."""

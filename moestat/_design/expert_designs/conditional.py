@@ -11,7 +11,7 @@ from moestat._design.data.cases import CaseMap
 from moestat._design.data.columns import Values
 from moestat._design.data.complete_cases import CompleteCases
 from moestat._design.data.long_form import LongCaseMap, LongCases
-from moestat._design.expert_designs import opt_outs
+from moestat._design.data.opt_out_rows import HOW_TO_NAME, SINGLING_OUT
 from moestat._design.expert_designs.builder import ExpertBuilder, FittingData, dependence
 from moestat._design.formula.design_matrix import Design, code_terms
 from moestat._design.formula.factor import Factor
@@ -107,9 +107,7 @@ def _generic_basis(
     except DependentColumns as found:
         raise Undetermined(
             f"The attributes are linearly dependent: {dependence(design, found)} within every "
-            "case.",
-            leave_out_or_fix([design.names[j] for j in found.redundant]),
-            [design.names[j] for j in (*found.others, *found.redundant)],
+            f"case.{leave_out_or_fix([design.names[j] for j in found.redundant])}"
         ) from None
 
 
@@ -165,6 +163,7 @@ class ConditionalBuilder(ExpertBuilder):
                 "by_alternative= and reference= need alternative=, the column of labels."
             )
         self._constants = () in request.expert_terms and self._keys.alternative is not None
+        self.hint = HOW_TO_NAME if self._keys.opt_out is None else SINGLING_OUT
         self._labelled = self._constants or by_alternative
         if not (self._labelled or any(request.expert_terms)):
             raise InputError("The experts have no terms. Add attributes, or pass alternative=.")
@@ -186,17 +185,6 @@ class ConditionalBuilder(ExpertBuilder):
                 f"alternatives are {listing(alternatives)}. Name one of them, or give the opt-out "
                 "a row in each case that offers it."
             )
-
-    def explain_missing(
-        self, case_map: CaseMap, missing: Mapping[str, Array], wanted: Array
-    ) -> str:
-        assert isinstance(case_map, LongCaseMap)
-        return opt_outs.blank_attributes(self.request, case_map, missing, wanted)
-
-    def explain_dependence(self, data: FittingData, names: list[str], fix: str) -> str:
-        if self._keys.opt_out is not None:
-            return fix + opt_outs.SINGLING_OUT
-        return opt_outs.level_of_its_own(data, self._keys, names) or fix
 
     def term_blocks(
         self, kept: CompleteCases, n_classes: int

@@ -1,18 +1,24 @@
-"""Advice for formulas that use the syntax or functions of R or Stata."""
+"""Hints for formulas that use the syntax, functions or models of R or Stata."""
 
 import ast
 import re
-from collections.abc import Collection, Iterable
-from typing import Any
+from collections.abc import Callable, Collection, Iterable
+from itertools import chain, pairwise
+from typing import Any, Literal, TypeAlias
 
 from moestat._design.data.columns import Columns, is_binary
 from moestat._design.formula.syntax_tree import name_of
 from moestat._utils.errors import FormulaWarning, InputError, warn
 
+# What an operand of | holds: True and False, 1 and 0, or anything else.
+Operand: TypeAlias = Literal["boolean", "binary", "other"]
+
 _BAR = (
-    "A formula has no | for groups or random effects. For rows that share an expert, pass "
-    "groups='id'; for the gate's terms, gate='~ z'; for a logical or, write I(a | b). In "
-    "from_choices, what follows mlogit's | goes in by_alternative='~ z'."
+    "For flexmix's y ~ x | id, write formula='y ~ x', groups='id', gate='~ 1'. For lme4's "
+    "y ~ x + (1 | id), write formula='y ~ x', groups='id', gate='~ 1', shared=['x']. For mlogit's "
+    "y ~ price | income | time, write formula='y ~ price', by_alternative='~ income + time'. "
+    "That is for from_choices, where a 0 in the second part becomes '0 +' in the formula, and "
+    "gmnl's fifth part becomes gate=. For a logical or, write I(a | b)."
 )
 _CARET = "A power is ** here, not ^: write I(x**2), or (a + b)**2 for interactions."
 _FACTOR = "C(x), or C(x, levels=[...]) to order its levels"
@@ -46,7 +52,14 @@ _FUNCTIONS = {
     "cut": "pd.cut(x, [0, 10, 20]), with pandas imported as pd",
     "c": "a list, such as [1, 2]",
     "interaction": "a:b",
-    "cbind": "a sum of columns, such as 'failures + successes ~ x' for counts",
+    "cbind": (
+        "counts as a sum, with the reference class first: formula='failures + successes ~ x'. "
+        "In choice data, give each row its count and pass response='counts'. For poLCA's items, "
+        "stack them with `data = data.reset_index(names='id').melt(['id', 'z'], var_name='item', "
+        "value_name='answer')` and write formula='answer ~ C(item)', gate='~ z', groups='id'"
+    ),
+    "strata": "'0 +' in the formula, and pass its column to from_choices as case=",
+    "cluster": "cov_type='cluster', cov_kwds={'groups': 'id'} in the call of fit",
     "offset": "the variable as an ordinary term, as there are no offsets",
 }
 
@@ -109,3 +122,52 @@ def check_operators(code: str, tree: ast.expr, columns: Columns) -> None:
         used = [columns[name] for name in map(name_of, (tree.left, tree.right)) if name in columns]
         if isinstance(tree.left, ast.Constant) or not all(map(is_binary, used)):
             raise InputError(f"The term {code} cannot be used. {_BAR}")
+
+
+def _outermost(text: str) -> str:
+    """The text with all that is in quotes or brackets blanked, and its length unchanged."""
+    text = re.sub(r"""'[^']*'|"[^"]*\"""", lambda match: "_" * len(match[0]), text)
+    depth, kept = 0, []
+    for character in text:
+        depth -= character in ")]}"
+        kept.append("_" if depth else character)
+        depth += character in "([{"
+    return "".join(kept)
+
+
+def _split(text: str, pattern: str) -> list[str]:
+    """The pieces between the matches that lie outside quotes and brackets."""
+    ends = [end for match in re.finditer(pattern, _outermost(text)) for end in match.span()]
+    ends = [0, *ends, len(text)]
+    return [text[start:stop].strip() for start, stop in zip(ends[::2], ends[1::2], strict=True)]
+
+
+def _in_brackets(term: str) -> str:
+    """What the term has in brackets, if they enclose all of it; otherwise the empty string."""
+    return term[1:-1] if re.fullmatch(r"\(_*\)", _outermost(term)) else ""
+
+
+def _bar_operands(text: str, bar: str) -> list[str]:
+    """The terms on either side of each outermost bar. There are none if it joins comparisons."""
+    parts, operators = _split(text, bar), "[-+*/:]"
+    pairs = ((_split(a, operators)[-1], _split(b, operators)[0]) for a, b in pairwise(parts))
+    operands = list(chain(*pairs))
+    compares = any(re.search("[<>=]", _outermost(_in_brackets(side) or side)) for side in operands)
+    return [] if compares or not all(parts) else operands
+
+
+def check_bars(formulas: Iterable[Any], holds: Callable[[str], Operand]) -> None:
+    """Refuse the bars of mlogit, gmnl, flexmix and lme4, and allow a logical or.
+
+    The formulas are read as text, as patsy would take ``x - 1 | z`` for ``x`` less ``1 | z``.
+    """
+    operands = []
+    for right_side in (_split(text, "~")[-1] for text in formulas if isinstance(text, str)):
+        operands += _bar_operands(right_side, r"\|")
+        for term in _split(right_side, "[-+|]"):
+            operands += _bar_operands(_in_brackets(term), r"\|\|?")
+    kinds = set(map(holds, operands))
+    if "other" in kinds:
+        raise InputError(f"A formula here has no parts after |, and no random effects. {_BAR}")
+    if "binary" in kinds:
+        warn(f"A | between 0/1 columns is taken as a logical or. {_BAR}", FormulaWarning)

@@ -19,8 +19,7 @@ from moestat._design.data.arrays import (
 )
 from moestat._design.data.table import DataTable, aligned, as_series, check_same_index
 from moestat._design.formula.expression import Expression, resolve
-from moestat._design.formula.foreign_models import Operand, refuse_foreign_model
-from moestat._design.formula.foreign_syntax import advice
+from moestat._design.formula.foreign_syntax import Operand, advice, check_bars
 from moestat._design.formula.likely_mistakes import warn_of_arithmetic
 from moestat._design.patsy_internals import Term
 from moestat._utils.errors import InputError
@@ -100,12 +99,7 @@ def from_formulas(
     is_choice: bool = False,
 ) -> Request:
     table = DataTable(data)
-    refuse_foreign_model(
-        {"formula": formula, "by_alternative": by_alternative, "gate": gate},
-        is_choice,
-        lambda code: _operand(code, table, namespace),
-        lambda name: callable(namespace.get(name)),
-    )
+    check_bars([formula, by_alternative, gate], lambda code: _operand(code, table, namespace))
     main = _parse(formula, "The formula", "y ~ x1 + x2")
     left = _codes(main.lhs_termlist)
     if {len(term) for term in left} != {1} or (is_choice and len(left) > 1):

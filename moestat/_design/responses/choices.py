@@ -9,10 +9,15 @@ from moestat._design.data.indicators import UNKNOWN, read_flags
 from moestat._design.data.long_form import in_cases
 from moestat._design.formula.expression import Expression
 from moestat._design.responses.by_alternative import ResponseByAlternative, response_column
-from moestat._design.responses.choice_codes import how_to_mark
 from moestat._likelihood.outcomes import OneChoice, Outcomes
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array
+
+_OTHER_CODES = (
+    " It is the column that marks the chosen row. For another code, write "
+    "'I({name}.notna() & ({name} == value)) ~ ...', where value may be the column of alternatives. "
+    "Or pass response='ranks' (1 is best), 'best_worst' (1 is best, -1 is worst) or 'counts'."
+)
 
 
 class ChoiceResponse(ResponseByAlternative):
@@ -22,10 +27,8 @@ class ChoiceResponse(ResponseByAlternative):
         super().__init__(expression, columns, case_map)
         column, code = response_column(expression, columns), expression.code
 
-        def advice() -> str:
-            return how_to_mark(code, column, self.case_map) if expression.is_bare else ""
-
-        marks = read_flags(column, f"The response {code!r}", advice)
+        hint = _OTHER_CODES.format(name=expression.quoted) if expression.is_bare else ""
+        marks = read_flags(column, f"The response {code!r}", hint)
         if not (marks[case_map.offered] == 0).any():
             marks[(marks == UNKNOWN) & case_map.rows_of(case_map.having(marks == 1))] = 0
         self._chosen, self.missing = marks == 1, {f"the response {code!r}": marks == UNKNOWN}

@@ -106,11 +106,7 @@ def read_ties(spec: Spec, n_experts: int, shared: Any, fixed: Any) -> Ties | Non
 
 
 class Undetermined(InputError):
-    """The columns ``names`` are dependent. A builder may know more, to put before the ``fix``."""
-
-    def __init__(self, fault: str, fix: str = "", names: Sequence[str] = ()) -> None:
-        super().__init__(fault + fix)
-        self.fault, self.fix, self.names = fault, fix, list(names)
+    """Some columns are linearly dependent. The caller may know why, and add a hint."""
 
 
 def leave_out_or_fix(names: Sequence[str]) -> str:
@@ -153,9 +149,8 @@ def _check_held(idle: Array, held: Array, names: Sequence[str], where: str) -> N
     if involved:
         fault = "columns are linearly dependent" if involved[1:] else "column does not vary"
         raise Undetermined(
-            f"The data do not determine {listing(involved, 8)}: {where}, the {fault}.",
-            leave_out_or_fix(redundant[::-1]),
-            involved,
+            f"The data do not determine {listing(involved, 8)}: {where}, the {fault}."
+            + leave_out_or_fix(redundant[::-1])
         )
 
 
