@@ -376,8 +376,9 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
         """Each row's position in `classes`. Ranks, best and worst, and counts are (N, classes)."""
         if (rows := self._plain.data) is None:
             return None
-        values = rows.outcomes.values
-        return (rows.codes if values.ndim == 1 else rows.cases.by_class(values).T).astype(int)
+        values, cases = rows.outcomes.values, rows.cases
+        codes = cases.classes_in(values) if values.ndim == 1 else cases.by_class(values).T
+        return codes.astype(int)
 
     def _built(self, which: str) -> Array | None:
         spec, rows = self._spec, self._plain.data
@@ -385,7 +386,7 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
             return None
         values = {n: f.values_in(rows.columns, rows.cases) for n, f in spec.factors.items()}
         if which == "gate":
-            return spec.gate.build(values, int(rows.kept.sum())).T
+            return spec.gate.build(values, len(rows.row_index)).T
         return spec.formula_columns(values, rows.cases).T
 
     @cached_property

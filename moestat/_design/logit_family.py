@@ -1,26 +1,16 @@
 """Single logits with other terms than a model's, on exactly its rows. No frame is needed."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from functools import cached_property
 from itertools import chain
 from typing import NamedTuple
 
-import numpy as np
-import pandas as pd
-
-from moestat._design.data.cases import CaseMap
-from moestat._design.data.columns import cut
-from moestat._design.data.complete_cases import CompleteCases
-from moestat._design.data.groups import Grouping
-from moestat._design.data.table import DataTable
-from moestat._design.data.weights import Weights
-from moestat._design.expert_designs.builder import FittingData
+from moestat._design.expert_designs.builder import FittingData, by_case_if_constant
 from moestat._design.formula.factor import fit_covariate
-from moestat._design.formula.request import Request, left_side, right_side, terms_of
+from moestat._design.formula.request import Terms, left_side, right_side, terms_of
 from moestat._design.model import Model
 from moestat._design.patsy_internals import Term
-from moestat._design.prepare import completed
+from moestat._design.prepare import assemble
 from moestat._design.responses import KINDS
 from moestat._design.specification.choice_spec import ChoiceSpec
 from moestat._design.specification.options import Options
@@ -28,8 +18,8 @@ from moestat._design.specification.spec import Coefficient
 
 # The fields of a `Spec` that do not depend on its terms.
 _UNCHANGED = (
-    "response response_name response_kind reference arrays groups_name weights_name weighted "
-    "sampled n_rows n_dropped n_groups class_totals"
+    "response response_name response_kind reference offers scale groups_name weights_name "
+    "weighted sampled n_rows n_dropped n_groups class_totals"
 )
 
 
@@ -56,12 +46,10 @@ class LogitFamily:
         self.model, self.spec, self.rows = model, model.spec, model.rows("one_logit()")
         self.choices = self.spec if isinstance(self.spec, ChoiceSpec) else None
         self.factors = dict(self.spec.factors)
-        self.values = {
-            n: f.values_in(self.rows.columns, self.rows.cases) for n, f in self.factors.items()
-        }
-        steady = {n: each for n, each in self.values.items() if not self.rows.cases.varies(each)}
-        self.case_values = cut(steady, self.rows.cases.firsts)
-        self._contrasts = {n: f.contrast(self.rows.columns) for n, f in self.factors.items()}
+        columns, cases = self.rows.columns, self.rows.cases
+        self.values = {name: f.values_in(columns, cases) for name, f in self.factors.items()}
+        self.case_values = by_case_if_constant(self.values, cases)
+        self._contrasts = {name: f.contrast(columns) for name, f in self.factors.items()}
 
     @cached_property
     def expert_terms(self) -> list[LogitTerm]:
@@ -134,65 +122,30 @@ class LogitFamily:
                 self.case_values[code] = self.values[code][..., self.rows.cases.firsts]
         return code
 
-    def _request(self, terms: list[LogitTerm]) -> Request:
-        spec, columns = self.spec, self.rows.columns
-        main = [term.factors for term in terms if not term.by_alternative]
-        by_alternative = [term.factors for term in terms if term.by_alternative]
-        formula = spec.formula and f"{left_side(spec.formula)} ~ {right_side(main)}"
-        names = dict.fromkeys(chain(*main, *by_alternative))
-        return Request(
-            DataTable(pd.DataFrame({name: columns[name] for name in spec.offers.values()})),
-            columns,
-            spec.response.expression,
-            {name: self.factors[name].expression for name in names},
-            main,
-            [()],
-            formula,
-            formula and "~ 1",
-            spec.arrays,
-            by_alternative,
-            f"~ {right_side([(), *by_alternative])}" if by_alternative else None,
-        )
-
-    def _data(self, names: Iterable[str]) -> FittingData:
-        spec, rows, grouping = self.spec, self.rows, None
-        every = np.ones(len(rows.cases), dtype=bool)
-        weights = Weights(rows.weights, spec.sampled, spec.weights_name)
-        kept = CompleteCases(
-            CaseMap(rows.index, every), every, every, rows.cases, rows.columns, weights, None
-        )
-        if rows.order is not None:
-            assert rows.group_labels is not None and rows.by_case.offsets is not None
-            grouping = Grouping(rows.group_labels, rows.order, rows.by_case.offsets)
-        factors = {name: self.factors[name] for name in names}
-        values = {name: self.values[name] for name in factors}
-        by_case = {name: each for name, each in self.case_values.items() if name in factors}
-        coding = factors, self._contrasts
-        return FittingData(
-            kept, spec.classes, rows.outcomes, *coding, values, by_case, grouping, [()], spec.scale
-        )
-
     def logit(self, terms: list[LogitTerm]) -> Model:
         """The logit with these terms. Dependent columns, or too many, raise an `InputError`."""
-        spec, old, request = self.spec, self.rows.by_case, self._request(terms)
+        spec = self.spec
+        main = [term.factors for term in terms if not term.by_alternative]
+        specific = [term.factors for term in terms if term.by_alternative]
+        written = Terms(
+            expert_terms=main,
+            gate_terms=[()],
+            alternative_terms=specific,
+            formula=spec.formula and f"{left_side(spec.formula)} ~ {right_side(main)}",
+            gate_formula=spec.formula and "~ 1",
+            alternative_formula=f"~ {right_side([(), *specific])}" if specific else None,
+            arrays=spec.arrays,
+        )
         options = Options(
-            *(None, "raise", None, None, None, None),
-            fixed={each.name: value for each, value in self.held.items()},
+            fixed={coefficient.name: value for coefficient, value in self.held.items()},
             degree=spec.degree,
-            available={spec.classes[m]: name for m, name in spec.offers.items()},
             keys=self.choices.keys if self.choices else None,
             ordinal=tuple(":".join(t.factors) for t in terms if self.is_ordinal(t.factors)),
         )
-        data = self._data(request.expressions)
-        builder = KINDS[spec.response_kind].builder(request, options, 1)
-        new, z, x = builder.build(
-            data,
-            factors=data.factors,
-            formula=request.formula,
-            gate_formula=request.gate_formula,
-            n_patterns=None,
-            **{name: getattr(spec, name) for name in _UNCHANGED.split()},
+        factors = {name: self.factors[name] for name in chain(*main, *specific)}
+        data = FittingData(
+            self.rows, spec.classes, factors, self._contrasts, self.values, self.case_values, [()]
         )
-        observed = new.observations(x, z, self.rows.observed.outcomes, old.weights, old.offsets)
-        new, observed = completed(new, observed, 1, options)
-        return Model(new, replace(self.rows, observed=observed), 1, self.model.table).checked()
+        builder = KINDS[spec.response_kind].builder(written, options, 1)
+        unchanged = {name: getattr(spec, name) for name in _UNCHANGED.split()}
+        return assemble(builder, data, self.rows.observed.outcomes, **unchanged)

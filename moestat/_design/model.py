@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from moestat._design.data.names import unique_names
-from moestat._design.data.table import DataTable
 from moestat._design.labels.matching import along_parameters
 from moestat._design.labels.measure import Measure
 from moestat._design.limits import check_size
@@ -29,7 +28,6 @@ class Model:
     spec: Spec
     data: Rows | None
     n_experts: int
-    table: DataTable | None = None  # the user's frame, for columns named later; never saved
     kept_separators: tuple[str, ...] = ()  # `Fit.separators`, for when the rows are gone
     holding_rows: frozenset[Use] = frozenset()  # the user's objects that do, once `data` is gone
 
@@ -51,7 +49,8 @@ class Model:
             for factor in factors
             for name, value in factor.expression.user_objects.items()
         }
-        frame = pd.DataFrame(index=self.data.index) if self.table is None else self.table.frame
+        table = self.data.table
+        frame = pd.DataFrame(index=self.data.index) if table is None else table.frame
         index = [
             (name, frame.index.get_level_values(i)) for i, name in enumerate(frame.index.names)
         ]
@@ -61,7 +60,7 @@ class Model:
             (self.spec.groups_name, self.data.group_labels),
             {level for factor in factors for level in factor.levels or ()},
         )
-        return replace(self, spec=self.spec.anonymous(), data=None, table=None, holding_rows=found)
+        return replace(self, spec=self.spec.anonymous(), data=None, holding_rows=found)
 
     def check_exchangeable(self, what: str) -> None:
         if not self.layout.exchangeable:

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from moestat._design.data import columns as cols
+from moestat._design.data.availability import by_code, check_chosen, on_offer, read_offers
 from moestat._design.data.cases import Cases
-from moestat._design.data.columns import Columns, Values, cut
-from moestat._design.data.complete_cases import CompleteCases, keep_cases
+from moestat._design.data.columns import Columns, Values
 from moestat._design.data.groups import Grouping, group_names, read_groups
 from moestat._design.data.opt_out_rows import SINGLING_OUT
 from moestat._design.data.weights import read_weights
-from moestat._design.expert_designs.builder import ExpertBuilder, FittingData
-from moestat._design.formula import likely_mistakes
+from moestat._design.expert_designs.builder import ExpertBuilder, FittingData, by_case_if_constant
 from moestat._design.formula.dropped_rows import lost_in_fitting
 from moestat._design.formula.factor import ConstantFactor, Factor, estimate_width, fit_covariate
+from moestat._design.formula.likely_mistakes import warn_of_coding, warn_of_labels, warn_of_weights
 from moestat._design.formula.request import Request
 from moestat._design.limits import MAX_PARAMETERS, check_size
 from moestat._design.model import Model
@@ -25,7 +25,7 @@ from moestat._design.patsy_internals import Term
 from moestat._design.responses import KINDS
 from moestat._design.responses.response import Response
 from moestat._design.specification.options import Options
-from moestat._design.specification.rows import Rows
+from moestat._design.specification.rows import Rows, complete_rows
 from moestat._design.specification.shared_and_fixed import (
     Undetermined,
     check_estimable,
@@ -34,7 +34,7 @@ from moestat._design.specification.shared_and_fixed import (
 )
 from moestat._design.specification.spec import Spec
 from moestat._likelihood.criteria import equal_loglike, null_loglike, null_loglike_with_availability
-from moestat._likelihood.outcomes import Observations
+from moestat._likelihood.outcomes import Observations, Outcomes
 from moestat._likelihood.products import weigh
 from moestat._likelihood.sample import Sample
 from moestat._utils.arguments import check_count, check_option, listing, suggestion, titled
@@ -74,22 +74,23 @@ def _surviving(
 
 
 def _read_cases(
-    builder: ExpertBuilder, kind: type[Response]
-) -> tuple[Response, CompleteCases, int]:
+    request: Request, builder: ExpertBuilder, kind: type[Response], flags: Columns
+) -> tuple[Response, Rows, int]:
     """The response, the complete cases, and the number dropped for a missing value.
 
-    They are dropped before any transform learns from them.
+    They are dropped before any transform learns from them. ``flags`` are the columns that say
+    where a class is available.
     """
-    request, options, table = builder.request, builder.options, builder.request.table
-    selected = options.selected(table)
-    case_map = builder.case_map(selected)
+    options, table = builder.options, request.table
+    selected = np.ones(len(table), bool) if options.subset is None else table.subset(options.subset)
+    case_map = builder.case_map(table, selected)
     response = kind(request.response, request.columns, case_map)
     terms = [*response.terms, *request.expressions.values()]
     unread = set(request.response.variables).difference(*(each.variables for each in terms))
-    given = builder.columns | {n: c for n, c in request.columns.items() if n not in unread}
+    given = dict(flags) | {n: c for n, c in request.columns.items() if n not in unread}
     columns = case_map.read(given)
 
-    missing = {f"column {name!r}": c.isna().to_numpy() for name, c in builder.columns.items()}
+    missing = {f"column {name!r}": c.isna().to_numpy() for name, c in flags.items()}
     missing |= response.missing
     weights = read_weights(table, options.freq_weights, options.sampling_weights, case_map.offered)
     if weights.values is not None:
@@ -102,11 +103,11 @@ def _read_cases(
     in_terms = lost_in_fitting(terms, columns, case_map.offered & case_map.rows_of(wanted))
     lost = case_map.lost({f"column {name!r}": rows for name, rows in in_terms.items()} | missing)
     advice = case_map.explain_missing(in_terms, wanted)
-    complete = _surviving(wanted, lost, options.missing, case_map.noun, advice)
-
+    response.wanted = _surviving(wanted, lost, options.missing, case_map.noun, advice)
     safe = [name for name in columns if table.protects(name)]
-    kept = keep_cases(case_map, complete, columns, weights, groups, safe)
-    return response, kept, int(wanted.sum() - complete.sum())
+    rows = complete_rows(table, case_map, response.wanted, columns, weights, groups, safe)
+    rows = replace(rows, labels=rows.index, complete=np.ones(rows.n, dtype=bool))
+    return response, rows, int(wanted.sum() - response.wanted.sum())
 
 
 def _learn_transforms(request: Request, columns: Columns, repeats: Array | None) -> None:
@@ -120,44 +121,30 @@ def _learn_transforms(request: Request, columns: Columns, repeats: Array | None)
 
 
 def _fit_covariates(
-    request: Request, kept: CompleteCases
+    request: Request, rows: Rows
 ) -> tuple[dict[str, Factor], dict[str, Array], dict[str, Any]]:
     """The factors, their values in these rows, and what ``C(...)`` said of their coding."""
-    columns, repeats = kept.cases.without_opt_outs(kept.columns), kept.repeats
-    opt_outs = kept.cases.opt_outs
+    columns, repeats = rows.cases.without_opt_outs(rows.columns), rows.repeats
+    opt_outs = rows.cases.opt_outs
     if repeats is not None and opt_outs is not None:
         repeats = repeats[~opt_outs]
     _learn_transforms(request, columns, repeats)
     factors, values, codings = {}, {}, {}
     for name, expression in request.expressions.items():
         try:
-            found = fit_covariate(expression, columns, kept.total)
+            found = fit_covariate(expression, columns, rows.total)
         except ConstantFactor as error:
             raise InputError(f"{error}{'' if opt_outs is None else SINGLING_OUT}") from None
         factors[name], values[name], codings[name] = found
         if opt_outs is not None:
-            values[name] = factors[name].values_in(kept.columns, kept.cases)
+            values[name] = factors[name].values_in(rows.columns, rows.cases)
     return factors, values, codings
 
 
-def _case_values(request: Request, values: Values, cases: Cases) -> Values:
-    """The values, by case, of the factors that never vary within one. The gate's must not."""
-    steady = {name: each for name, each in values.items() if not cases.varies(each)}
-    for name in dict.fromkeys(n for term in request.gate_terms or [] for n in term):
-        if name not in steady:
-            fix = "A case has one expert, so the gate can use only what describes the whole case."
-            cases.check_constant(values[name], f"The gate's {name!r}", fix)
-    return cut(steady, cases.firsts)
-
-
-def _warn_of_mistakes(
-    request: Request, labels: Factor, data: FittingData, codings: Mapping[str, Any]
-) -> None:
-    likely_mistakes.warn_of_labels([labels, *data.factors.values()], data.kept.groups)
-    for name, factor in data.factors.items():
-        likely_mistakes.warn_of_coding(factor, codings[name], request.columns)
-    if data.kept.weights.repeats is not None:
-        likely_mistakes.warn_of_weights(data.kept.weights.repeats)
+def _check_gate_describes_cases(request: Request, values: Values, cases: Cases) -> None:
+    for name in dict.fromkeys(name for term in request.gate_terms or [] for name in term):
+        fix = "A case has one expert, so the gate can use only what describes the whole case."
+        cases.check_constant(values[name], f"The gate's {name!r}", fix)
 
 
 def _check_widths(
@@ -231,12 +218,13 @@ def _count_patterns(sample: Sample) -> int | None:
     return min(count, MAX_PARAMETERS)
 
 
-def _class_totals(data: FittingData) -> Array:
-    picks, weights = data.outcomes.take(data.order).first_choices, data.weights[0]
-    cases = picks.cases if data.grouping is None else data.grouping.order[picks.cases]
-    codes = data.kept.cases.take(cases).classes_in(picks.slots)
+def _class_totals(rows: Rows, outcomes: Outcomes, n_classes: int) -> Array:
+    """How often each class is picked first, from ``outcomes`` that are sorted by group."""
+    picks, weights = outcomes.first_choices, rows.sorted_weights
+    cases = picks.cases if rows.grouping is None else rows.grouping.order[picks.cases]
+    codes = rows.cases.take(cases).classes_in(picks.slots)
     counts = picks.counts if weights is None else weigh(weights[picks.cases], picks.counts)
-    return np.bincount(codes, counts, len(data.classes)).astype(float)
+    return np.bincount(codes, counts, n_classes).astype(float)
 
 
 def _null_loglike(spec: Spec, observed: Observations) -> float | None:
@@ -252,83 +240,87 @@ def _null_loglike(spec: Spec, observed: Observations) -> float | None:
     return value + sample.constant
 
 
-def completed(
-    spec: Spec, observed: Observations, n_experts: int, options: Options
-) -> tuple[Spec, Observations]:
-    """Add the ties, and the numbers that only the sample can give."""
-    ties = read_ties(spec, n_experts, options.shared, options.fixed)
-    observed = replace(observed, by_case=replace(observed.by_case, ties=ties))
-    sample = observed.sample
-    if sample.expert.available(sample.x) is not None or fixes_any(options.fixed):
-        check_estimable(spec, sample, n_experts)
-    spec = replace(
-        spec,
-        ties=ties,
-        llnull=_null_loglike(spec, observed),
-        n_patterns=_count_patterns(sample),
-        case_total=None if sample is observed.by_case else observed.by_case.row_total,
-        log_constant=sample.constant,
-    )
-    return spec, observed
-
-
-def prepare(request: Request, n_experts: Any, options: Options, response_kind: str) -> Model:
-    n_experts, kind = check_count("n_experts", n_experts), KINDS[response_kind]
-    builder, table = kind.builder(request, options, n_experts), request.table
-    response, kept, n_dropped = _read_cases(builder, kind)
-    factor, labels, outcomes = response.learn(request, kept)
-    builder.check_cases(kept)
-    classes = labels.levels or ()
-    scale = response.scale(labels, kept) if options.ordinal else ()
-    reference = _reference_code(options.reference, classes, *builder.class_words)
-
-    _check_widths(request, kept.columns, n_experts, *builder.term_blocks(kept, len(classes)))
-    factors, values, codings = _fit_covariates(request, kept)
-    contrasts = {name: getattr(each, "contrast", None) for name, each in codings.items()}
-    case_values = _case_values(request, values, kept.cases)
-    grouping = None if kept.groups is None else Grouping.of(kept.groups)
-    in_gate = _gate_terms(request, n_experts, grouping, case_values)
-    data = FittingData(
-        kept, classes, outcomes, factors, contrasts, values, case_values, grouping, in_gate, scale
-    )
-
-    weights, outcomes = data.weights[0], outcomes.take(data.order)
+def assemble(builder: ExpertBuilder, data: FittingData, outcomes: Outcomes, **fields: Any) -> Model:
+    """The model with the builder's terms. ``fields`` are those of `Spec` that no term affects."""
+    terms, options, n_experts = builder.terms, builder.options, builder.n_experts
     try:
         spec, z, x = builder.build(
             data,
-            response=factor,
-            response_name=" + ".join(request.counted) or request.response.name,
-            response_kind=response_kind,
-            reference=reference,
-            factors=factors,
-            formula=request.formula,
-            gate_formula=request.gate_formula,
-            arrays=request.arrays,
-            groups_name=group_names(options.groups, table),
-            weights_name=kept.weights.name,
-            weighted=weights is not None,
-            sampled=kept.weights.sampled,
-            n_rows=len(kept.cases),
-            n_dropped=n_dropped,
-            n_groups=None if grouping is None else len(grouping.labels),
-            class_totals=_class_totals(data),
-            n_patterns=None,
+            factors=data.factors,
+            formula=terms.formula,
+            gate_formula=terms.gate_formula,
+            arrays=terms.arrays,
+            **fields,
         )
-        offsets = None if grouping is None else grouping.offsets
-        observed = spec.observations(x, z, outcomes, weights, offsets)
-        spec, observed = completed(spec, observed, n_experts, options)
+        spec = replace(spec, ties=read_ties(spec, n_experts, options.shared, options.fixed))
+        rows = spec.with_observations(data.rows, z, x, outcomes)
+        sample = rows.sample
+        if sample.expert.available(sample.x) is not None or fixes_any(options.fixed):
+            check_estimable(spec, sample, n_experts)
     except Undetermined as error:
         raise InputError(f"{error}{builder.hint}") from None
-    _warn_of_mistakes(request, labels, data, codings)
-    rows = Rows(
-        columns=kept.columns,
-        row_index=table.index if kept.mask.all() else table.index[kept.mask],
-        cases=kept.cases,
-        index=kept.index,
-        kept=kept.mask,
-        observed=observed,
-        order=None if grouping is None else grouping.order,
-        group_labels=None if grouping is None else grouping.labels,
+    spec = replace(
+        spec,
+        llnull=_null_loglike(spec, rows.observed),
+        n_patterns=_count_patterns(sample),
+        case_total=None if sample is rows.by_case else rows.by_case.row_total,
+        log_constant=sample.constant,
     )
-    unchanged = rows.columns if spec.opt_out is None else {}
-    return Model(spec, rows, n_experts, table.snapshot(unchanged)).checked()
+    return Model(spec, rows, n_experts).checked()
+
+
+def prepare(request: Request, n_experts: Any, options: Options, response_kind: str) -> Model:
+    n_experts, kind, table = (
+        check_count("n_experts", n_experts),
+        KINDS[response_kind],
+        request.table,
+    )
+    options = replace(options, degree=check_count("degree", options.degree))
+    builder, flags = (
+        kind.builder(request, options, n_experts),
+        read_offers(options.available, table),
+    )
+    response, rows, n_dropped = _read_cases(request, builder, kind, dict(flags.values()))
+    factor, labels, outcomes = response.learn(request, rows)
+    builder.check_cases(rows)
+    classes = labels.levels or ()
+    scale = response.scale(labels, rows) if options.ordinal else ()
+    reference = _reference_code(options.reference, classes, *builder.class_words)
+    _check_widths(request, rows.columns, n_experts, *builder.term_blocks(rows, len(classes)))
+    factors, values, codings = _fit_covariates(request, rows)
+    contrasts = {name: getattr(coding, "contrast", None) for name, coding in codings.items()}
+    _check_gate_describes_cases(request, values, rows.cases)
+    case_values = by_case_if_constant(values, rows.cases)
+    gate_terms = _gate_terms(request, n_experts, rows.grouping, case_values)
+    if offers := {m: name for m, (name, _) in by_code(flags, classes).items()}:
+        offered = on_offer(offers, rows.columns, len(classes))
+        check_chosen(offers, offered, outcomes, classes, rows.index)
+    is_as_given = options.keys is None or options.keys.opt_out is None
+    rows = replace(rows, table=table.snapshot(rows.columns if is_as_given else {}))
+    outcomes = outcomes.take(rows.order)
+    weights = options.sampling_weights if rows.sampled else options.freq_weights
+    model = assemble(
+        builder,
+        FittingData(rows, classes, factors, contrasts, values, case_values, gate_terms),
+        outcomes,
+        response=factor,
+        response_name=" + ".join(request.counted) or request.response.name,
+        response_kind=response_kind,
+        reference=reference,
+        offers=offers,
+        scale=scale,
+        groups_name=group_names(options.groups, table),
+        weights_name=weights if isinstance(weights, str) else None,
+        weighted=rows.weights is not None,
+        sampled=rows.sampled,
+        n_rows=rows.n,
+        n_dropped=n_dropped,
+        n_groups=None if rows.grouping is None else len(rows.grouping.labels),
+        class_totals=_class_totals(rows, outcomes, len(classes)),
+    )
+    warn_of_labels([labels, *factors.values()], rows.group_labels)
+    for name, coding in codings.items():
+        warn_of_coding(factors[name], coding, request.columns)
+    if rows.weights is not None and not rows.sampled:
+        warn_of_weights(rows.weights)
+    return model

@@ -24,7 +24,7 @@ _UNKNOWN = -1  # scikit-learn's label for noise, and pandas' code for a missing 
 def _unit_labels(model: Model, labels: Any) -> Array:
     """For each unit of the sample, its label's place in sorted order, or `_UNKNOWN`."""
     rows = model.rows("Fitting")
-    given = rows.per_row(labels, "start_labels", model.table)
+    given = rows.per_row(labels, "start_labels")
     codes, names = cols.factorize(cols.plain(given.mask(given.isin([_UNKNOWN]))))
     if len(names) != model.n_experts:
         found = f" ({listing(names, 8)})" if len(names) else ""
@@ -34,7 +34,7 @@ def _unit_labels(model: Model, labels: Any) -> Array:
             "Change n_experts or the number of clusters."
         )
     sample, known = rows.by_case, codes != _UNKNOWN
-    units = rows.in_user_order(sample.to_rows(np.arange(sample.n_units)))[rows.cases.row_cases]
+    units = rows.unit_codes[rows.cases.row_cases]
     units, codes = units[known], codes[known]
     by_unit = np.full(sample.n_units, _UNKNOWN)
     by_unit[units] = codes

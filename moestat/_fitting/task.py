@@ -167,5 +167,5 @@ def read_task(
         reference=model.spec.reference,
     )
     check_option("cov_type", cov_type, COV_TYPES)
-    clusters = read_clusters(cov_type, cov_kwds, rows, model.table)
+    clusters = read_clusters(cov_type, cov_kwds, rows)
     return FitTask(model, settings, cov_type, clusters, check_rng(rng))

@@ -40,7 +40,7 @@ def weighted_totals(
     fit: Fit, estimand: Estimand, population: Population, weights: Array
 ) -> pd.DataFrame:
     """By the estimand's labels: the weighted sum of a probability, and then its gradient."""
-    new, estimand = population.rows.new, replace(estimand, histories=population.histories)
+    new, estimand = population.rows, replace(estimand, histories=population.histories)
     classes = new.cases.class_index(fit.spec.class_index)
     labels = estimand.labels_for(classes)
     totals = np.zeros((len(labels), 1 + fit.n_params))

@@ -46,8 +46,8 @@ class _Offers:
     def __init__(self, fit: Fit, population: Population, places: Array) -> None:
         rows, self._fit, self._places = population.rows, fit, places
         values = fit.spec.values(rows.columns) if rows.values is None else rows.values
-        self._utility = Utility(fit, rows.columns, values, rows.new.cases, None)
-        self._choices = rows.new.mapped(partial(predict, fit.params, which="experts"))
+        self._utility = Utility(fit, rows.columns, values, rows.cases, None)
+        self._choices = rows.mapped(partial(predict, fit.params, which="experts"))
 
     def traits(self) -> dict[str, Array]:
         """The columns that describe a whole case, in the gate or in the experts."""
@@ -122,7 +122,7 @@ def _not_linear(price: Any) -> InputError:
 
 def _matched(new: Population, base: Population) -> tuple[Population, Array, Array, list[str]]:
     """The base with only the cases that both have, their places in each, and any cautions."""
-    labels = [each.labels[each.rows.new.complete] for each in (new, base)]
+    labels = new.rows.index, base.rows.index
     if labels[0].nlevels != labels[1].nlevels or not labels[0].isin(labels[1]).any():
         raise InputError(
             "new and base have no complete case in common. Cases are matched by their labels, so "
@@ -186,7 +186,7 @@ def consumer_surplus(
     after, before = _Offers(fit, changed, in_new), _Offers(fit, people, in_base)
     slopes, cautions = _shared_price_slopes(after, before, price)
 
-    rows, weights = people.rows.new, people.fractions()[in_base]
+    rows, weights = people.rows, people.fractions()[in_base]
     membership = partial(predict, fit.params, which="gate", histories=people.histories)
     gate = rows.mapped(membership)[:, in_base]
     coefficients, by_parameters = of_experts(fit, np.eye(len(fit.spec.coefficients)))

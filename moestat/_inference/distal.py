@@ -17,7 +17,6 @@ from moestat._design.data.names import expert_names, unique_names
 from moestat._design.limits import MANY_VALUES
 from moestat._design.specification.rows import Rows
 from moestat._fitting.fit import Fit
-from moestat._inference.estimands import unit_weights_by_row
 from moestat._inference.intervals import interval
 from moestat._inference.variables_by_case import MISSING, Variable, describes_groups, read_variables
 from moestat._inference.wald_tests import TEST_COLUMNS, equality_test
@@ -66,7 +65,7 @@ def _by_unit(variable: Variable, rows: Rows) -> _Outcome:
     units = rows.unit_codes[present]
     weights = weigh(np.ones(len(present)), rows.weights)[present]
     if describes_groups(rows, variable.values, present):
-        whole = np.bincount(rows.unit_codes, unit_weights_by_row(rows))
+        whole = np.bincount(rows.unit_codes, rows.unit_weights_by_case)
         weights = whole[units] / np.bincount(units)[units]
     sums = csr_array((weights, (units, np.flatnonzero(present))), (n_units, len(present)))
     totals = sums @ variable.columns()

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from moestat._design.data.names import expert_names
@@ -74,13 +73,4 @@ class Estimand:
 
     def weights(self, rows: Rows) -> Array | None:
         """Each row's weight in an average. The gate acts once on a group, however long it is."""
-        return unit_weights_by_row(rows) if self.which == "gate" else rows.weights
-
-
-def unit_weights_by_row(rows: Rows) -> Array | None:
-    """Each group's weight, divided equally among its rows. Without groups, the rows' weights."""
-    sample = rows.by_case
-    if sample.offsets is None:
-        return rows.weights
-    weights = 1.0 if sample.unit_weights is None else sample.unit_weights
-    return rows.in_user_order(sample.to_rows(weights / np.diff(sample.offsets)))
+        return rows.unit_weights_by_case if self.which == "gate" else rows.weights

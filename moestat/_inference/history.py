@@ -2,22 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from moestat._design.data.groups import find_groups
 from moestat._design.model import Model
-from moestat._design.new_data import (
-    NewData,
-    NewRows,
-    NewSample,
-    SourcedRows,
-    read_sample,
-    read_sourced_rows,
-    warn_if_unweighted,
-)
+from moestat._design.new_data import NewData, read_responses, read_rows, warn_if_unweighted
+from moestat._design.specification.rows import Rows
 from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import expert_loglikes
 from moestat._likelihood.predict import Histories, predict
@@ -33,7 +26,7 @@ def is_given(history: Any) -> bool:
     return bool(history) if isinstance(history, bool | np.bool_) else history is not None
 
 
-def read_history(model: Model, history: Any) -> NewSample | None:
+def read_history(model: Model, history: Any) -> Rows | None:
     """From True, a table with responses, or a dict of `NewData`'s arguments."""
     if not is_given(history):
         return None
@@ -48,7 +41,7 @@ def read_history(model: Model, history: Any) -> NewSample | None:
                 "history=True needs the fitting rows, which remove_data() took away. Pass the "
                 "groups' earlier rows, with their responses, as history=."
             )
-        return read_sample(model, NewData(), "history=True")
+        return read_responses(model, NewData(), "history=True")
     if np.isscalar(history):
         raise InputError(f"history must be True, or rows with their responses; got {history!r}.")
     is_arguments = isinstance(history, Mapping) and "exog" in history
@@ -56,7 +49,7 @@ def read_history(model: Model, history: Any) -> NewSample | None:
         raise InputError(f"history has the key {odd[0]!r}. It may have {listing(NewData._fields)}.")
     given = NewData(**history) if is_arguments else NewData(history)
     try:
-        found = read_sample(model, given, "it")
+        found = read_responses(model, given, "it")
     except InputError as error:
         hint = ""
         if not is_arguments and any(f"{name}=" in str(error) for name in NewData._fields):
@@ -68,27 +61,23 @@ def read_history(model: Model, history: Any) -> NewSample | None:
 
 
 def with_history(
-    model: Model,
-    params: Params,
-    past: NewSample | None,
-    new: NewRows,
-    units: Array,
-    labels: pd.Index | None,
-) -> tuple[NewRows, Histories | None]:
-    """Rows to read with the histories of their groups, ``labels[units]``; None if none has one."""
-    if past is None or past.sample is None or past.group_labels is None or labels is None:
-        return new, None
-    found = find_groups(labels, past.group_labels)
+    model: Model, params: Params, past: Rows | None, rows: Rows
+) -> tuple[Rows, Histories | None]:
+    """The rows, to be read with their groups' histories. Those are None if no group has one."""
+    if past is None or past.grouping is None or rows.grouping is None:
+        return rows, None
+    labels, units = rows.grouping.labels, rows.grouping.codes
+    found = find_groups(labels, past.grouping.labels)
     if not (known := found >= 0).any():
-        return new, None
+        return rows, None
     sample = past.sample.take(found[known])
     places = np.where(known, np.cumsum(known) - 1, -1)[units]
 
-    def designs(rows: slice) -> tuple[Array, Array]:
-        (z, x), own = new.designs(rows), places[rows]
+    def build(part: slice) -> tuple[Array, Array]:
+        (z, x), own = rows.designs(part), places[part]
         changed = (np.abs(z - sample.z[:, own]) > _SAME_GATE).any(axis=0) & (own >= 0)
         if model.n_experts > 1 and changed.any():
-            odd = labels[units[rows][changed]].unique()
+            odd = labels[units[part][changed]].unique()
             raise InputError(
                 "A group has one expert, so its gate variables "
                 f"({listing(model.spec.gate.factors)}) must be the same in its history and its new "
@@ -97,36 +86,22 @@ def with_history(
             )
         return Histories.with_places(z, own), x
 
-    return replace(new, designs=designs), Histories(sample, params)
+    return replace(rows, build=build), Histories(sample, params)
 
 
-def read_sourced_with_history(
-    model: Model, params: Params, given: NewData, only: str | None, past: NewSample | None
-) -> tuple[SourcedRows, Histories | None]:
+def read_with_history(
+    model: Model, params: Params, given: NewData, only: str | None, past: Rows | None
+) -> tuple[Rows, Histories | None]:
     """New rows, and `with_history`. Probabilities within an expert do not depend on a history."""
     if past is None and given.groups is not None:
         raise InputError("groups= applies with history=, or to predict's which='posterior'.")
     if past is None or only == "experts":
-        return read_sourced_rows(model, given, only, None), None
-    rows = read_sourced_rows(model, given, only, "history=")
-    new, histories = with_history(model, params, past, rows.new, rows.units, rows.group_labels)
-    return rows._replace(new=new), histories
+        return read_rows(model, given, only, None), None
+    return with_history(model, params, past, read_rows(model, given, only, "history="))
 
 
-def read_rows_with_history(
-    model: Model, params: Params, given: NewData, only: str | None, history: Any
-) -> tuple[NewRows, Histories | None]:
-    past = read_history(model, history)
-    rows, histories = read_sourced_with_history(model, params, given, only, past)
-    return rows.new, histories
-
-
-def log_joint(params: Params, found: NewSample, new: NewRows, histories: Histories) -> Array:
-    """The log probability of each expert with a unit's responses, given its history: (K, units).
-
-    ``new`` and ``histories`` are from `with_history`.
-    """
-    assert found.sample is not None
-    firsts = np.unique(found.units, return_index=True)[1]
-    log_gate = new.mapped(lambda z, x: predict(params, z, x, "log_gate", histories))
-    return log_gate[:, firsts] + expert_loglikes(found.sample, params)
+def log_joint(params: Params, rows: Rows, histories: Histories) -> Array:
+    """The log probability of each expert with a unit's responses, given its history: (K, units)."""
+    assert rows.grouping is not None
+    log_gate = rows.mapped(partial(predict, params, which="log_gate", histories=histories))
+    return log_gate[:, rows.grouping.firsts] + expert_loglikes(rows.sample, params)

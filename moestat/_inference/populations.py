@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from moestat._design.data.weights import checked_weights
-from moestat._design.new_data import NewData, NewSample, SourcedRows
+from moestat._design.new_data import NewData
+from moestat._design.specification.rows import Rows
 from moestat._fitting.fit import Fit
-from moestat._inference.history import read_sourced_with_history
+from moestat._inference.history import read_with_history
 from moestat._likelihood.predict import Histories
 from moestat._utils.arguments import listing, titled
 from moestat._utils.errors import InputError
@@ -21,14 +22,14 @@ from moestat._utils.typing import Array
 class Population:
     """``weights`` has an entry for each of `labels`, and is NaN where the case is left out."""
 
-    rows: SourcedRows
+    rows: Rows
     weights: Array
     histories: Histories | None
     cautions: tuple[str, ...]
 
     @property
     def labels(self) -> pd.Index:
-        return self.rows.new.index
+        return self.rows.labels
 
     @property
     def lost(self) -> Array:
@@ -39,10 +40,10 @@ class Population:
 
     def fractions(self) -> Array:
         """Each complete case's part in the average. They sum to 1."""
-        weights = np.nan_to_num(self.weights[self.rows.new.complete])
+        weights = np.nan_to_num(self.weights[self.rows.complete])
         if not weights.any():
             raise InputError(
-                f"There is nothing to average: of {len(self.labels):,} {self.rows.new.cases.noun}, "
+                f"There is nothing to average: of {len(self.labels):,} {self.rows.cases.noun}, "
                 "none has all its values and a weight above 0."
             )
         weights /= weights.max()
@@ -50,20 +51,19 @@ class Population:
 
     def counted(self) -> pd.Series:
         """The `fractions` above 0, by label."""
-        new = self.rows.new
-        fractions = pd.Series(self.fractions(), new.index[new.complete])
+        fractions = pd.Series(self.fractions(), self.rows.index)
         return fractions[fractions.to_numpy() > 0]
 
     def describe_lost(self, cause: str) -> list[str]:
         if not self.lost.any():
             return []
-        count = f"{self.lost.sum():,} of {len(self.labels):,} {self.rows.new.cases.noun}"
+        count = f"{self.lost.sum():,} of {len(self.labels):,} {self.rows.cases.noun}"
         return [f"Left out for {cause}: {count} ({listing(self.labels[self.lost], 3)})."]
 
 
-def _case_weights(rows: SourcedRows, given: Any, argument: str) -> Array:
+def _case_weights(rows: Rows, given: Any, argument: str) -> Array:
     """A weight that is missing in any of a case's rows is missing for the case."""
-    cases = rows.new.cases
+    cases = rows.cases
     values = checked_weights(rows.per_row(given, argument), argument)
     missing = np.bincount(cases.row_cases, np.isnan(values), len(cases)) > 0
     values = np.where(cases.to_rows(missing), 0.0, values)
@@ -73,28 +73,28 @@ def _case_weights(rows: SourcedRows, given: Any, argument: str) -> Array:
 
 
 def read_population(
-    fit: Fit, given: NewData, only: str | None, agg_weights: Any, past: NewSample | None
+    fit: Fit, given: NewData, only: str | None, agg_weights: Any, past: Rows | None
 ) -> Population:
     """The cases under ``agg_weights`` or, if that is None, under the model's own weights."""
     model, spec = fit.model, fit.spec
-    rows, histories = read_sourced_with_history(model, fit.params, given, only, past)
+    rows, histories = read_with_history(model, fit.params, given, only, past)
     argument = "sampling_weights" if spec.sampled else "freq_weights"
-    weights, cautions = np.ones(rows.new.n), []
-    if not rows.new.n or (isinstance(agg_weights, int | float) and 0 < agg_weights < np.inf):
-        return Population(rows, rows.new.spread(weights), histories, ())
+    weights, cautions = np.ones(rows.n), []
+    if not rows.n or (isinstance(agg_weights, int | float) and 0 < agg_weights < np.inf):
+        return Population(rows, rows.spread(weights), histories, ())
     if agg_weights is not None:
         weights = _case_weights(rows, agg_weights, "agg_weights")
-    elif spec.weighted and rows.values is None:
-        weights = np.asarray(model.rows("An average").weights)
+    elif rows.weights is not None:  # these are the fitting rows
+        weights = rows.weights
     elif rows.table is not None and spec.weights_name and spec.weights_name in rows.table:
         weights = _case_weights(rows, spec.weights_name, argument)
     elif spec.weighted:
         column = f"Add the column {spec.weights_name!r}, or pass" if spec.weights_name else "Pass"
         cautions.append(
-            f"The model has {argument} and the new data do not, so their {rows.new.cases.noun} "
+            f"The model has {argument} and the new data do not, so their {rows.cases.noun} "
             f"count equally. {column} agg_weights=, which may be 1."
         )
-    return Population(rows, rows.new.spread(weights), histories, tuple(cautions))
+    return Population(rows, rows.spread(weights), histories, tuple(cautions))
 
 
 def _lost_in(other: Population, labels: pd.Index) -> Array:
@@ -125,7 +125,7 @@ def _same_weights(left: pd.Series, right: pd.Series) -> bool:
 
 def _differences(populations: Mapping[Any, Population]) -> Iterator[str]:
     (first, base), *others = ((name, each.counted()) for name, each in populations.items())
-    noun = populations[first].rows.new.cases.noun
+    noun = populations[first].rows.cases.noun
     for name, counted in others:
         if not _same_labels(base.index, counted.index):
             yield (

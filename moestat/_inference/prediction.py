@@ -11,7 +11,7 @@ from scipy.special import softmax
 
 from moestat._design.data.names import expert_names
 from moestat._design.model import Model
-from moestat._design.new_data import NewData, read_built_rows, read_sample
+from moestat._design.new_data import NewData, read_built_rows, read_responses
 from moestat._design.specification.rows import Rows
 from moestat._fitting.fit import Fit
 from moestat._inference.estimands import PARTS, Estimand
@@ -19,7 +19,7 @@ from moestat._inference.history import (
     is_given,
     log_joint,
     read_history,
-    read_rows_with_history,
+    read_with_history,
     with_history,
 )
 from moestat._inference.intervals import probability_interval
@@ -44,19 +44,19 @@ def responsibilities(fit: Fit) -> pd.DataFrame:
 
 
 def _posterior(model: Model, params: Params, given: NewData, history: Any) -> pd.DataFrame:
-    past, found = read_history(model, history), read_sample(model, given, "which='posterior'")
+    past, found = read_history(model, history), read_responses(model, given, "which='posterior'")
     if past is not None and given.exog is None:
         raise InputError(
             "which='posterior' already uses the fitting rows' responses, so with history= it "
             "needs new rows. For the experts' probabilities given a history, use which='gate'."
         )
-    new, histories = with_history(model, params, past, found.rows, found.units, found.group_labels)
+    rows, histories = with_history(model, params, past, found)
     values = np.zeros((model.n_experts, 0))
     if histories is not None:
-        values = softmax(log_joint(params, found, new, histories), axis=0)
-    elif found.sample is not None:
-        values = unit_posteriors(found.sample, params)[1]
-    return _expert_frame(new.spread(values[:, found.units]), new.index)
+        values = softmax(log_joint(params, rows, histories), axis=0)
+    elif rows.n:
+        values = unit_posteriors(rows.sample, params)[1]
+    return _expert_frame(rows.spread(values[:, rows.unit_codes]), rows.labels)
 
 
 def predict_rows(
@@ -85,17 +85,18 @@ def predict_rows(
     elif which == "posterior":
         return _posterior(model, params, given, history)
     else:
-        new, histories = read_rows_with_history(model, params, given, PARTS.get(which), history)
+        past = read_history(model, history)
+        new, histories = read_with_history(model, params, given, PARTS.get(which), past)
     kind = (PARTS | {"linear": "log_classes"}).get(which, "classes")
     values = new.mapped(partial(predict, params, which=kind, histories=histories))
     if which == "gate":
-        return _expert_frame(new.spread(values), new.index)
+        return _expert_frame(new.spread(values), new.labels)
     classes = new.cases.class_index(spec.class_index)
     if which == "label":
-        codes = np.full(len(new.index), -1)
+        codes = np.full(len(new.labels), -1)
         codes[new.complete] = new.cases.classes_in(values.argmax(axis=0))
         labels = pd.Categorical.from_codes(codes, classes.rename(None))
-        return pd.Series(labels, new.index, name=classes.name)
+        return pd.Series(labels, new.labels, name=classes.name)
     values = new.cases.by_class(values, -np.inf if which == "linear" else 0.0)
     if which == "linear":
         base = values[spec.reference]
@@ -104,7 +105,7 @@ def predict_rows(
         values = values * (1 - values)
     columns = Estimand(model, "expert" if which == "expert" else "prob").labels_for(classes)
     flat = values.reshape(len(columns), values.shape[-1])
-    return pd.DataFrame(new.spread(flat), new.index, columns, copy=False)
+    return pd.DataFrame(new.spread(flat), new.labels, columns, copy=False)
 
 
 def fitted(fit: Fit, what: str, which: str = "prob") -> tuple[Rows, pd.DataFrame]:
@@ -163,8 +164,8 @@ class Predicted:
 
 def get_prediction(fit: Fit, given: NewData, which: Any, history: Any = None) -> Predicted:
     estimand = Estimand.named(fit.model, which)
-    only = estimand.part
-    new, histories = read_rows_with_history(fit.model, fit.params, given, only, history)
+    past = read_history(fit.model, history)
+    new, histories = read_with_history(fit.model, fit.params, given, estimand.part, past)
     estimand = replace(estimand, histories=histories)
     layout, labels = (
         fit.model.layout,
@@ -187,8 +188,8 @@ def get_prediction(fit: Fit, given: NewData, which: Any, history: Any = None) ->
     found = found if estimand.which == "gate" else new.cases.by_class(found)
     values, errors, swings = map(new.spread, found.reshape(3, len(labels), new.n))
     return Predicted(
-        pd.DataFrame(values, new.index, labels),
-        pd.DataFrame(errors, new.index, labels),
+        pd.DataFrame(values, new.labels, labels),
+        pd.DataFrame(errors, new.labels, labels),
         swings,
         fit.is_shrunk,
     )

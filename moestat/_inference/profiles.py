@@ -8,10 +8,8 @@ import pandas as pd
 
 from moestat._design.data.names import expert_names, unique_names
 from moestat._design.limits import MAX_CLASSES
-from moestat._design.new_data import NewRows
 from moestat._design.specification.rows import Rows
 from moestat._fitting.fit import Fit
-from moestat._inference.estimands import unit_weights_by_row
 from moestat._inference.variables_by_case import MISSING, Variable, describes_groups, read_variables
 from moestat._likelihood.passes import unit_posteriors
 from moestat._likelihood.predict import Probabilities
@@ -25,16 +23,16 @@ class _Members:
 
     def __init__(self, fit: Fit, rows: Rows) -> None:
         self._rows, self._params = rows, fit.params
-        posterior = rows.by_case.to_rows(unit_posteriors(rows.sample, self._params)[1])
-        self._all = np.vstack([rows.in_user_order(posterior), np.ones(posterior.shape[1])])
+        posterior = unit_posteriors(rows.sample, self._params)[1][:, rows.unit_codes]
+        self._all = np.vstack([posterior, np.ones(rows.n)])
 
     def outcomes(self, n_classes: int) -> Array:
         """(classes, K + 1): each expert's probabilities, averaged over its own members."""
-        new, weights = NewRows.of_fit(self._rows), weigh(self._all, self._rows.weights)
+        rows, weights = self._rows, weigh(self._all, self._rows.weights)
         totals = np.zeros((n_classes, self._params.n_experts))
-        for some in slices(len(new.index), 2 * totals.size):
-            experts = Probabilities(self._params, *new.designs(some)).experts
-            experts = new.cases.take(some).by_class(experts)
+        for some in slices(rows.n, 2 * totals.size):
+            experts = Probabilities(self._params, *rows.designs(some)).experts
+            experts = rows.cases.take(some).by_class(experts)
             totals += np.einsum("kmn,kn->mk", experts, weights[:-1, some])
         return _ratio(np.column_stack([totals, totals.sum(axis=1)]), weights.sum(axis=1))
 
@@ -42,7 +40,7 @@ class _Members:
         """A variable that is constant within each group describes groups, so each counts once."""
         rows = self._rows
         once = all(describes_groups(rows, each) for each in (variable.values, variable.present))
-        return weigh(self._all, unit_weights_by_row(rows) if once else rows.weights)
+        return weigh(self._all, rows.unit_weights_by_case if once else rows.weights)
 
 
 def _ratio(totals: Array, weights: Array) -> Array:

@@ -8,25 +8,24 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from moestat._design.new_data import NewData, NewRows, NewSample, read_sample, warn_if_unweighted
+from moestat._design.new_data import NewData, read_responses, warn_if_unweighted
+from moestat._design.specification.rows import Rows
 from moestat._fitting.fit import Fit
 from moestat._inference.history import log_joint, read_history, with_history
 from moestat._likelihood.passes import loglike
 from moestat._likelihood.predict import Histories, predict
 from moestat._likelihood.products import weigh
-from moestat._likelihood.sample import Sample
 from moestat._utils.errors import InputError, MoestatWarning, warn
 from moestat._utils.typing import Array
 
 
-def _case_keys(found: NewSample) -> pd.MultiIndex:
+def _case_keys(rows: Rows) -> pd.MultiIndex:
     """Each case's label and group."""
-    assert found.group_labels is not None
-    labels = found.rows.index[found.rows.complete], found.group_labels[found.units]
-    return pd.MultiIndex.from_arrays([each.to_flat_index() for each in labels])
+    labels = rows.index, rows.unit_index[rows.unit_codes]
+    return pd.MultiIndex.from_arrays([level.to_flat_index() for level in labels])
 
 
-def _repeats_history(found: NewSample, past: NewSample) -> bool:
+def _repeats_history(found: Rows, past: Rows) -> bool:
     """Is some case in its own history, with the same label, group, response and covariates?
 
     Labels that start afresh in each frame can match by chance, so the response must agree in
@@ -39,41 +38,37 @@ def _repeats_history(found: NewSample, past: NewSample) -> bool:
     twins = np.flatnonzero(single)[places[cases]]
     if not len(cases) or (found.outcomes.slots[cases] != past.outcomes.slots[twins]).any():
         return False
-    x = found.rows.mapped(lambda _, x: x)[:, cases]
-    other = past.rows.mapped(lambda _, x: x)[:, twins]
+    x = found.mapped(lambda _, x: x)[:, cases]
+    other = past.mapped(lambda _, x: x)[:, twins]
     return x.shape == other.shape and np.allclose(x, other)
 
 
 @dataclass(frozen=True, eq=False)
 class Scored:
-    """The complete cases of ``found``, to be predicted from ``rows`` and ``histories``."""
+    """Rows with their responses, to be predicted by a fit."""
 
     fit: Fit
-    found: NewSample
-    sample: Sample
-    rows: NewRows
+    rows: Rows
     histories: Histories | None
 
     @classmethod
     def read(cls, fit: Fit, given: NewData, history: Any, what: str) -> "Scored":
         model = fit.model
-        past, found = read_history(model, history), read_sample(model, given, what, scored=True)
-        if found.sample is None:
+        past, found = read_history(model, history), read_responses(model, given, what, scored=True)
+        if not found.n:
             raise InputError(
                 f"{what} has no rows to score: it leaves out those with a missing value or a "
                 "weight of 0."
             )
         warn_if_unweighted(fit.spec, found, "the new rows")
-        rows, histories = with_history(
-            model, fit.params, past, found.rows, found.units, found.group_labels
-        )
+        rows, histories = with_history(model, fit.params, past, found)
         if past is not None and histories is not None and _repeats_history(found, past):
             warn(
                 f"{what} is scoring responses that are also in the history, so each helps to "
                 "predict itself and the result is too good. Score rows that the history lacks.",
                 MoestatWarning,
             )
-        return cls(fit, found, found.sample, rows, histories)
+        return cls(fit, rows, histories)
 
     def predicted(self, which: str = "classes") -> Array:
         """An attribute of `Probabilities`: (slots, cases)."""
@@ -88,14 +83,14 @@ class Scored:
     def llf(self) -> float:
         params = self.fit.params
         if self.histories is None:
-            return loglike(self.sample, params)
-        values = logsumexp(log_joint(params, self.found, self.rows, self.histories), axis=0)
-        return float(weigh(values, self.sample.unit_weights).sum())
+            return loglike(self.rows.sample, params)
+        values = logsumexp(log_joint(params, self.rows, self.histories), axis=0)
+        return float(weigh(values, self.rows.sample.unit_weights).sum())
 
     def _first_choices(self) -> tuple[Array, Array, Array]:
         """What is scored: the cases, their slots and their weights. Each trial of a count is."""
-        cases, slots, counts, *_ = self.found.outcomes.first_choices
-        weights = weigh(np.ones(self.rows.n), self.found.weights)
+        cases, slots, counts, *_ = self.rows.outcomes.first_choices
+        weights = weigh(np.ones(self.rows.n), self.rows.weights)
         return cases, slots, weigh(weights[cases], counts)
 
     def scores(self) -> pd.Series:
@@ -106,7 +101,7 @@ class Scored:
         errors[observed] -= 1
         by_case = {"log_loss": -logs[observed], "brier": (errors**2).sum(axis=0), "accuracy": right}
         means = {name: np.average(values, weights=weights) for name, values in by_case.items()}
-        repeats = None if self.sample.sampled else self.found.weights
+        repeats = None if self.rows.sample.sampled else self.rows.weights
         nobs = self.rows.n if repeats is None else repeats.sum()
         return pd.Series({"nobs": nobs, "llf": self.llf} | means, dtype=float)
 
@@ -117,7 +112,7 @@ class Scored:
         observed = self.rows.cases.take(cases).classes_in(slots).astype(np.intp)
         likeliest = self.rows.cases.by_class(self.predicted()).argmax(axis=0)[cases]
         counts = np.bincount(observed * count + likeliest, weights, count**2)
-        counts = counts.astype(int) if self.found.weights is None else counts
+        counts = counts.astype(int) if self.rows.weights is None else counts
         return pd.DataFrame(
             counts.reshape(count, count), classes.rename("observed"), classes.rename("predicted")
         )

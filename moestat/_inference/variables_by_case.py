@@ -54,12 +54,12 @@ class Variable(NamedTuple):
 def _by_name(model: Model, rows: Rows, name: Any, method: str) -> pd.Series:
     if name in rows.columns:
         return model.spec.shown(name, rows.columns, rows.cases)
-    if model.table is None:
+    if rows.table is None:
         raise InputError(
             f"{name!r} is not among the columns that these results keep, {listing(rows.columns)}. "
             f"Pass the columns themselves, as in {method}(data[[{name!r}]])."
         )
-    return model.table[name][rows.kept].reset_index(drop=True)
+    return rows.table[name][rows.kept].reset_index(drop=True)
 
 
 def _enters_as_factor(model: Model, rows: Rows, name: Any) -> bool:
@@ -87,7 +87,7 @@ def _columns(
         }
     if isinstance(variables, Mapping):
         for name, values in variables.items():
-            yield name, rows.per_row(values, f"Column {name!r}", model.table), False
+            yield name, rows.per_row(values, f"Column {name!r}"), False
         return
     if isinstance(variables, str) or not isinstance(variables, Iterable):
         variables = [variables]
@@ -97,7 +97,7 @@ def _columns(
                 f"{method}() takes names of columns, or a frame or dict of them; "
                 f"got a {type(name).__name__}."
             )
-        known = name in rows.columns or (model.table is not None and name in model.table)
+        known = name in rows.columns or (rows.table is not None and name in rows.table)
         in_c = not known and isinstance(name, str) and name.startswith("C(") and name[-1] == ")"
         name = str(name)[2:-1].strip() if in_c else name
         as_factor = in_c or _enters_as_factor(model, rows, name)

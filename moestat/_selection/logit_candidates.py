@@ -75,9 +75,7 @@ class Candidates:
     def __init__(self, family: LogitFamily, terms: Sequence[LogitTerm], base: Fit) -> None:
         self._family, self._columns = family, {}
         spec, rows = family.spec, family.rows
-        self._n_slots, self._cases = rows.sample.n_classes, rows.cases
-        if rows.order is not None:
-            self._cases = rows.cases.take(rows.order)
+        self._n_slots, self._cases = rows.sample.n_classes, rows.cases.take(rows.order)
         self._signs = None
         if (stages := rows.observed.stages) is not None:
             self._cases, self._signs = self._cases.take(stages.cases), stages.signs

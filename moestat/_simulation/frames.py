@@ -126,7 +126,8 @@ def _groups_and_weights(
     spec: Spec, rows: Rows, positions: Array, weights: Array | None
 ) -> dict[str, Any]:
     columns: dict[str, Any] = {}
-    if (groups := rows.groups) is not None:
+    if rows.grouping is not None:
+        groups = rows.grouping.labels[rows.grouping.codes]
         names = groups.names if spec.groups_name else ["group"]
         for level, name in enumerate(names):
             columns[name] = groups.get_level_values(level).array[positions]
@@ -148,8 +149,8 @@ def simulate_fit(fit: Fit, rng: np.random.Generator) -> pd.DataFrame:
         )
     positions, drawn, weights = draw_responses(rows.observed, fit.params, rng)
     weights = rows.by_case.weights if weights is None else weights
-    if rows.order is not None:
-        positions = rows.order[positions]
+    if rows.grouping is not None:
+        positions = rows.grouping.order[positions]
     order = np.argsort(positions, kind="stable")
     positions, drawn = positions[order], drawn.take(order)
     written = KINDS[spec.response_kind].write(spec, rows, positions, drawn)

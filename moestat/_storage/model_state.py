@@ -6,8 +6,11 @@ Every key is spelt out, so that renaming a class or a field cannot change the fo
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from moestat._design.data.arrays import ArrayColumns
 from moestat._design.data.cases import Cases
+from moestat._design.data.groups import Grouping
 from moestat._design.data.long_form import Keys, LongCases
 from moestat._design.formula.design_matrix import Design, Part
 from moestat._design.formula.expression import Expression
@@ -45,7 +48,6 @@ _BASIS = "mean scale root intercept"
 _FACTOR = "levels width rowwise"
 _CHOICES = "alternatives n_slots by_alternative centres scales gram"
 _KEYS = "case alternative available opt_out"
-_ROWS = "columns index kept order group_labels"
 
 
 def _write_factor(factor: Factor, model: Model) -> State:
@@ -158,7 +160,8 @@ def _write_rows(rows: Rows) -> State:
     cases = None
     if isinstance(rows.cases, LongCases):
         cases = named(rows.cases, "grid held") | {"row_index": rows.row_index}
-    return named(rows, _ROWS) | {
+    return named(rows, "columns index kept group_labels") | {
+        "order": None if rows.grouping is None else rows.grouping.order,
         "cases": cases,
         "experts": sample.x,
         "gate": None if sample.z is sample.x else sample.z,
@@ -169,17 +172,18 @@ def _write_rows(rows: Rows) -> State:
 
 
 def _read_rows(state: State, spec: Spec) -> Rows:
-    x, gate = state["experts"], state["gate"]
-    outcomes = KINDS[spec.response_kind].outcomes(state["classes"])
-    observed = spec.observations(
-        x, x if gate is None else gate, outcomes, **picked(state, "weights offsets")
-    )
-    cases, row_index = Cases(range(len(state["index"]))), state["index"]
+    index, weights, grouping = state["index"], state["weights"], None
+    cases, row_index = Cases(range(len(index))), index
     if saved := state.get("cases"):
-        cases = LongCases(state["index"], spec.classes, **picked(saved, "grid held"))
-        cases = cases.with_opt_out(spec.opt_out)
-        row_index = saved["row_index"]
-    return Rows(observed=observed, cases=cases, row_index=row_index, **picked(state, _ROWS))
+        cases = LongCases(index, spec.classes, **picked(saved, "grid held"))
+        cases, row_index = cases.with_opt_out(spec.opt_out), saved["row_index"]
+    if state["order"] is not None:
+        grouping = Grouping(state["group_labels"], state["order"], state["offsets"])
+        weights = None if weights is None else weights[np.argsort(grouping.order)]
+    complete, kept, columns = np.ones(len(index), dtype=bool), state["kept"], state["columns"]
+    rows = Rows(index, complete, cases, kept, row_index, columns, grouping, weights, spec.sampled)
+    x, outcomes = state["experts"], KINDS[spec.response_kind].outcomes(state["classes"])
+    return spec.with_observations(rows, x if state["gate"] is None else state["gate"], x, outcomes)
 
 
 def write_model(model: Model) -> State:

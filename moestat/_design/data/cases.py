@@ -51,7 +51,7 @@ class Cases:
     def check_constant(self, values: Array | pd.Series, what: str, fix: str) -> None:
         """Refuse values that differ within a case."""
 
-    def each(self, column: pd.Series, what: str, fix: str) -> pd.Series:
+    def per_case(self, column: pd.Series, what: str, fix: str) -> pd.Series:
         """A column that describes whole cases, with one value for each."""
         self.check_constant(column, what, fix)
         return column.iloc[self.firsts].reset_index(drop=True)

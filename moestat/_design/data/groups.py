@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -132,10 +133,17 @@ class Grouping:
         offsets = np.concatenate([[0], np.cumsum(np.bincount(codes))])
         return cls(labels, np.argsort(codes, kind="stable"), offsets)
 
-    def firsts(self, values: Values) -> dict[str, Array]:
-        """Each group's first row of the values."""
-        rows = self.order[self.offsets[:-1]]
-        return {name: each[..., rows] for name, each in values.items()}
+    @cached_property
+    def codes(self) -> Array:
+        """Each case's group, as a place among the ``labels``."""
+        codes = np.empty(len(self.order), np.intp)
+        codes[self.order] = np.arange(len(self.labels)).repeat(np.diff(self.offsets))
+        return codes
+
+    @property
+    def firsts(self) -> Array:
+        """Each group's first case."""
+        return self.order[self.offsets[:-1]]
 
     def varying(self, values: Array) -> Array:
         """The groups that have more than one value."""

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from moestat._design.data import columns as cols
+from moestat._design.data.cases import Cases
 from moestat._design.data.groups import Grouping
 from moestat._design.data.table import DataTable
 from moestat._utils.arguments import listing, titled
@@ -26,41 +27,24 @@ class Weights:
     def title(self) -> str:
         return titled("sampling_weights" if self.sampled else "freq_weights", self.name)
 
-    @property
-    def repeats(self) -> Array | None:
-        return None if self.sampled else self.values
-
-    def take(self, rows: Array | slice) -> "Weights":
-        return self if self.values is None else replace(self, values=self.values[rows])
-
-    def for_sample(self, grouping: Grouping | None) -> tuple[Array | None, Array | None]:
-        """The weights of the rows, sorted by group, and of the units.
-
-        Sampling weights are scaled to average 1 over the units.
-        """
-        values = self.values
-        if values is None:
-            return None, None
-        if grouping is None:
-            values = _with_mean_one(values) if self.sampled else values
-            return values, values
+    def by_case(self, kept: Array, cases: Cases, grouping: Grouping | None) -> Array | None:
+        """Those of the ``kept`` rows. Sampling weights are scaled to average 1 over the units."""
+        if self.values is None or not len(cases):
+            return None
+        values = self.values[kept]
+        cases.check_constant(values, self.title, "Give all its rows one weight.")
+        values = values[cases.firsts]
         if not self.sampled:
-            return values[grouping.order], None
-        self.check_within(grouping)
-        units = _with_mean_one(values[grouping.order[grouping.offsets[:-1]]])
-        return units.repeat(np.diff(grouping.offsets)), units
-
-    def check_within(self, grouping: Grouping) -> None:
-        if self.values is not None and len(odd := grouping.varying(self.values)):
+            return values
+        if grouping is not None and len(odd := grouping.varying(values)):
             raise InputError(
                 f"{self.title} varies within the group {listing(grouping.labels[odd], 3)}. A "
                 "group is sampled whole, so give all its rows one weight."
             )
-
-
-def _with_mean_one(values: Array) -> Array:
-    values = values / values.max()
-    return values / values.mean()
+        values = values if grouping is None else values[grouping.firsts]
+        values = values / values.max()
+        values /= values.mean()
+        return values if grouping is None else values[grouping.codes]
 
 
 def read_weights(table: DataTable, frequency: Any, sampling: Any, selected: Array) -> Weights:

@@ -1,6 +1,5 @@
 """The designs of conditional-logit experts, from data with a row per alternative."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,17 +8,17 @@ from scipy.linalg import qr
 
 from moestat._design.data.cases import CaseMap
 from moestat._design.data.columns import Values
-from moestat._design.data.complete_cases import CompleteCases
 from moestat._design.data.long_form import LongCaseMap, LongCases
 from moestat._design.data.opt_out_rows import HOW_TO_NAME, SINGLING_OUT
+from moestat._design.data.table import DataTable
 from moestat._design.expert_designs.builder import ExpertBuilder, FittingData, dependence
-from moestat._design.formula.design_matrix import Design, code_terms
-from moestat._design.formula.factor import Factor
-from moestat._design.formula.request import Request
+from moestat._design.formula.design_matrix import Design
+from moestat._design.formula.request import Terms
 from moestat._design.limits import check_size
 from moestat._design.patsy_internals import Term
 from moestat._design.specification.choice_spec import ChoiceSpec, attributes
 from moestat._design.specification.options import Options
+from moestat._design.specification.rows import Rows
 from moestat._design.specification.shared_and_fixed import Undetermined, leave_out_or_fix
 from moestat._design.specification.spec import Spec
 from moestat._likelihood.basis import Basis
@@ -36,39 +35,34 @@ class _Designs(NamedTuple):
     specific: Design
 
 
-def _designs(
-    request: Request,
-    constants: bool,
-    has_opt_out: bool,
-    per_case: set[str],
-    factors: Mapping[str, Factor],
-    contrasts: Mapping[str, Any],
-) -> _Designs:
-    """``per_case`` names the factors that never vary within a case."""
+def _designs(given: Terms, data: FittingData, constants: bool, has_opt_out: bool) -> _Designs:
+    per_case = set(data.case_values)
 
     def among_alternatives(terms: list[Term]) -> Design:
         # What is the same for all alternatives cancels, so factors are coded as if it were there.
         cancelled = {
             frozenset(per_case) & set(t): tuple(n for n in t if n in per_case) for t in terms
         }
-        given = set(map(frozenset, terms))
-        implied = [t for t in (cancelled | {frozenset(): ()}).values() if frozenset(t) not in given]
-        return code_terms([*implied, *terms], factors, contrasts).only(terms)
+        listed = set(map(frozenset, terms))
+        implied = [
+            t for t in (cancelled | {frozenset(): ()}).values() if frozenset(t) not in listed
+        ]
+        return data.coded([*implied, *terms]).only(terms)
 
-    generic = [term for term in request.expert_terms if term]
+    generic = [term for term in given.expert_terms if term]
     flat = [":".join(term) for term in generic if per_case.issuperset(term)]
-    if flat and not has_opt_out:  # in whose row every term is 0, so that none cancels
+    if flat and not has_opt_out:  # every term is 0 in an opt-out's row, so none would cancel
         raise InputError(
             f"The term {listing(flat)} never varies within a case, so one coefficient for all "
             f"alternatives would cancel. Move it to by_alternative='~ {flat[0]}' or to the gate, "
             "or multiply it by an attribute."
         )
-    terms = [term for term in request.alternative_terms if term]
+    terms = [term for term in given.alternative_terms if term]
     own = [()] * constants + [term for term in terms if per_case.issuperset(term)]
     design = among_alternatives(generic)
     return _Designs(
         design.with_intercept() if has_opt_out and not constants else design,
-        code_terms(own, factors, contrasts) if own else Design((), ()),
+        data.coded(own) if own else Design((), ()),
         among_alternatives([term for term in terms if term not in own]),
     )
 
@@ -154,29 +148,28 @@ def _specific_scaling(
 class ConditionalBuilder(ExpertBuilder):
     class_words = "on offer", "alternatives"
 
-    def __init__(self, request: Request, options: Options, n_experts: int) -> None:
-        super().__init__(request, options, n_experts)
+    def __init__(self, terms: Terms, options: Options, n_experts: int) -> None:
+        super().__init__(terms, options, n_experts)
         assert options.keys is not None
-        self._keys, by_alternative = options.keys, any(request.alternative_terms)
+        self._keys, by_alternative = options.keys, any(terms.alternative_terms)
         if self._keys.alternative is None and (by_alternative or options.reference is not None):
             raise InputError(
                 "by_alternative= and reference= need alternative=, the column of labels."
             )
-        self._constants = () in request.expert_terms and self._keys.alternative is not None
+        self._constants = () in terms.expert_terms and self._keys.alternative is not None
         self.hint = HOW_TO_NAME if self._keys.opt_out is None else SINGLING_OUT
         self._labelled = self._constants or by_alternative
-        if not (self._labelled or any(request.expert_terms)):
+        if not (self._labelled or any(terms.expert_terms)):
             raise InputError("The experts have no terms. Add attributes, or pass alternative=.")
 
-    def case_map(self, selected: Array) -> CaseMap:
-        table, groups = self.request.table, self.options.groups
-        case_map = LongCaseMap.of(table, self._keys, selected, self._labelled, groups)
+    def case_map(self, table: DataTable, selected: Array) -> CaseMap:
+        case_map = LongCaseMap.of(table, self._keys, selected, self._labelled, self.options.groups)
         self._check_opt_out(case_map.alternatives, f"in column {self._keys.alternative!r}")
         return case_map
 
-    def check_cases(self, kept: CompleteCases) -> None:
-        assert isinstance(kept.cases, LongCases)
-        self._check_opt_out(kept.cases.alternatives, "on offer in the cases used")
+    def check_cases(self, rows: Rows) -> None:
+        assert isinstance(rows.cases, LongCases)
+        self._check_opt_out(rows.cases.alternatives, "on offer in the cases used")
 
     def _check_opt_out(self, alternatives: tuple[Any, ...], where: str) -> None:
         if (label := self._keys.opt_out) is not None and label not in alternatives:
@@ -186,22 +179,17 @@ class ConditionalBuilder(ExpertBuilder):
                 "a row in each case that offers it."
             )
 
-    def term_blocks(
-        self, kept: CompleteCases, n_classes: int
-    ) -> tuple[int, list[tuple[list[Term], int]]]:
-        request, slots = self.request, kept.cases.rows_per_case
-        return slots, [(request.expert_terms, 1), (request.alternative_terms, slots - 1)]
+    def term_blocks(self, rows: Rows, n_classes: int) -> tuple[int, list[tuple[list[Term], int]]]:
+        terms, slots = self.terms, rows.cases.rows_per_case
+        return slots, [(terms.expert_terms, 1), (terms.alternative_terms, slots - 1)]
 
     def build(self, data: FittingData, **fields: Any) -> tuple[Spec, Array, Array]:
-        cases, values, weights = data.kept.cases.take(data.order), data.values, data.weights[0]
+        rows, values = data.rows, data.values
+        cases, weights = rows.cases.take(rows.order), rows.sorted_weights
         assert isinstance(cases, LongCases)
         count, slots = self.n_experts, len(cases.grid)
-        coding = data.factors, data.contrasts
-        has_opt_out = self._keys.opt_out is not None
-        designs = _designs(
-            self.request, self._constants, has_opt_out, set(data.case_values), *coding
-        )
-        gate = code_terms(data.gate_terms, *coding)
+        designs = _designs(self.terms, data, self._constants, self._keys.opt_out is not None)
+        gate = data.coded(data.gate_terms)
         a, p, s = (len(design.names) for design in designs)
         check_size(
             (count - 1) * len(gate.names) + count * (a + (slots - 1) * p + slots * s),
@@ -227,7 +215,7 @@ class ConditionalBuilder(ExpertBuilder):
             keys=self._keys,
             alternatives=cases.alternatives,
             n_slots=slots,
-            by_alternative=self.request.alternative_formula,
+            by_alternative=self.terms.alternative_formula,
             own=designs.own,
             own_basis=own_basis,
             specific=designs.specific,

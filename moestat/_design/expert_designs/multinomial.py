@@ -5,19 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from moestat._design.data.availability import by_code, check_chosen, on_offer, read_offers
 from moestat._design.data.cases import CaseMap
-from moestat._design.data.complete_cases import CompleteCases
+from moestat._design.data.table import DataTable
 from moestat._design.expert_designs.builder import ExpertBuilder, FittingData
-from moestat._design.formula.design_matrix import Design, code_terms, plain_design
-from moestat._design.formula.request import Request
+from moestat._design.formula.design_matrix import Design, plain_design
 from moestat._design.limits import check_size
 from moestat._design.patsy_internals import Term
-from moestat._design.specification.options import Options
 from moestat._design.specification.ordinal_spec import OrdinalSpec, ordinal_terms
+from moestat._design.specification.rows import Rows
 from moestat._design.specification.shared_and_fixed import wholly_fixed
 from moestat._design.specification.spec import Spec
-from moestat._utils.arguments import check_count
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array
 
@@ -25,26 +22,16 @@ from moestat._utils.typing import Array
 class MultinomialBuilder(ExpertBuilder):
     class_words = "a class of the response", "classes"
 
-    def __init__(self, request: Request, options: Options, n_experts: int) -> None:
-        super().__init__(request, options, n_experts)
-        self._degree = check_count("degree", options.degree)
-        self._offers = read_offers(options.available, request.table)
-        self.columns = dict(self._offers.values())
+    def case_map(self, table: DataTable, selected: Array) -> CaseMap:
+        return CaseMap(table.index, selected)
 
-    def case_map(self, selected: Array) -> CaseMap:
-        return CaseMap(self.request.table.index, selected)
-
-    def term_blocks(
-        self, kept: CompleteCases, n_classes: int
-    ) -> tuple[int, list[tuple[list[Term], int]]]:
-        return n_classes, [
-            (self.request.expert_terms, 1 if self.options.ordinal else n_classes - 1)
-        ]
+    def term_blocks(self, rows: Rows, n_classes: int) -> tuple[int, list[tuple[list[Term], int]]]:
+        return n_classes, [(self.terms.expert_terms, 1 if self.options.ordinal else n_classes - 1)]
 
     def _design(self, terms: list[Term], data: FittingData) -> Design:
-        if (arrays := self.request.arrays) is not None:
-            return plain_design(terms, arrays.constant).raised(self._degree, data.values)
-        return code_terms(terms, data.factors, data.contrasts).raised(self._degree, data.values)
+        if (arrays := self.terms.arrays) is not None:
+            return plain_design(terms, arrays.constant).raised(self.options.degree, data.values)
+        return data.coded(terms).raised(self.options.degree, data.values)
 
     def _default_gate(self, gate: Design, data: FittingData) -> Design:
         """A gate that copies dependent terms of the experts leaves out those that are fixed.
@@ -60,14 +47,10 @@ class MultinomialBuilder(ExpertBuilder):
         return gate if self.n_experts > 1 else self._design([()], data)
 
     def build(self, data: FittingData, **fields: Any) -> tuple[Spec, Array, Array]:
-        classes, count, terms = data.classes, self.n_experts, self.request.expert_terms
-        offers = {m: name for m, (name, _) in by_code(self._offers, classes).items()}
-        if offers:
-            offered = on_offer(offers, data.kept.columns, len(classes))
-            check_chosen(offers, offered, data.outcomes, classes, data.kept.index)
+        classes, count, terms = data.classes, self.n_experts, self.terms.expert_terms
         experts = self._design(terms, data)
         gate = experts if data.gate_terms == terms else self._design(data.gate_terms, data)
-        if self.allow_dependent and self.request.gate_terms is None:
+        if self.allow_dependent and self.terms.gate_terms is None:
             gate = self._default_gate(gate, data)
         p_gate, p = len(gate.names), len(experts.names)
         widest = max([*experts.parts, *gate.parts], key=lambda part: part.width)
@@ -86,7 +69,7 @@ class MultinomialBuilder(ExpertBuilder):
         same = (
             gate is experts
             and not ordinal  # passes read one shared array as the design of plain multinomials
-            and data.grouping is None
+            and data.rows.grouping is None
             and self.allow_dependent == self.allow_dependent_gate
         )
         z, gate_basis = (x, basis) if same else data.whitened_gate(gate, self.allow_dependent_gate)
@@ -95,10 +78,9 @@ class MultinomialBuilder(ExpertBuilder):
             gate=gate,
             expert_basis=basis,
             gate_basis=gate_basis,
-            degree=self._degree,
-            offers=offers,
-            scale=data.scale,
+            degree=self.options.degree,
             ordinal=ordinal,
             **fields,
         )
-        return spec, z, np.vstack([x, offered[:, data.order]]) if offers else x
+        offered = [flags[:, data.rows.order] for flags in spec.offered(data.rows.columns).values()]
+        return spec, z, np.vstack([x, *offered]) if offered else x

@@ -101,7 +101,7 @@ def warn_of_coding(factor: Factor, coding: Coding | None, given: Columns) -> Non
         )
 
 
-def warn_of_labels(factors: list[Factor], groups: pd.DataFrame | None) -> None:
+def warn_of_labels(factors: list[Factor], groups: pd.Index | None) -> None:
     labels = [(listing(factor.expression.variables), factor.levels or ()) for factor in factors]
     found = {
         f"{listing(same)} in {what}": None for what, own in labels for same in cols.lookalikes(own)
@@ -115,7 +115,7 @@ def warn_of_labels(factors: list[Factor], groups: pd.DataFrame | None) -> None:
         )
     # Group IDs are checked only for blanks, as IDs that look alike are often different people.
     if groups is not None:
-        labels += [(repr(name), column.unique()) for name, column in groups.items()]
+        labels += [(repr(name), groups.unique(j)) for j, name in enumerate(groups.names)]
     if blank := {what: None for what, own in labels if any(map(cols.is_blank, own))}:
         warn(
             f"Blank text is taken as a label in {', '.join(blank)}. If it means missing, "

@@ -25,21 +25,27 @@ from moestat._design.patsy_internals import Term
 from moestat._utils.errors import InputError
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Terms:
+    """A model's terms, and how they were written. With no ``gate_terms``, the default is used."""
+
+    expert_terms: list[Term]
+    gate_terms: list[Term] | None
+    alternative_terms: list[Term] = field(default_factory=list)
+    formula: str | None = None
+    gate_formula: str | None = None
+    alternative_formula: str | None = None
+    arrays: ArrayColumns | None = None
+
+
 @dataclass(frozen=True, eq=False)
-class Request:
-    """``columns`` holds the variables in use. With no ``gate_terms``, the default gate is used."""
+class Request(Terms):
+    """The terms with their data. ``columns`` holds the variables in use."""
 
     table: DataTable
     columns: dict[str, pd.Series]
     response: Expression
     expressions: dict[str, Expression]
-    expert_terms: list[Term]
-    gate_terms: list[Term] | None
-    formula: str | None = None
-    gate_formula: str | None = None
-    arrays: ArrayColumns | None = None
-    alternative_terms: list[Term] = field(default_factory=list)
-    alternative_formula: str | None = None
     # Several terms left of the ~ are counts. ``response`` then stacks them as columns.
     counted: tuple[str, ...] = ()
 
@@ -136,10 +142,10 @@ def from_formulas(
         columns,
         response,
         expressions,
-        expert_terms,
-        None if gate is None else gate_terms,
-        formula,
-        gate,
+        expert_terms=expert_terms,
+        gate_terms=None if gate is None else gate_terms,
+        formula=formula,
+        gate_formula=gate,
         alternative_terms=alternative_terms,
         alternative_formula=by_alternative,
         counted=tuple(each.name for each in counted),
@@ -217,8 +223,8 @@ def from_arrays(endog: Any, exog: Any, exog_gate: Any) -> Request:
         columns,
         Expression(name, (name,)),
         expressions,
-        [() if name is None else (name,) for name in experts],
-        None if gate is None else [() if name is None else (name,) for name in gate],
+        expert_terms=[() if name is None else (name,) for name in experts],
+        gate_terms=None if gate is None else [() if name is None else (name,) for name in gate],
         arrays=ArrayColumns(
             tuple(experts),
             None if gate is None else tuple(gate),

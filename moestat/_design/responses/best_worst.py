@@ -4,10 +4,10 @@ import numpy as np
 
 from moestat._design.data.cases import CaseMap
 from moestat._design.data.columns import Columns
-from moestat._design.data.complete_cases import CompleteCases
 from moestat._design.data.long_form import LongCases
 from moestat._design.formula.expression import Expression
 from moestat._design.responses.by_alternative import ResponseByAlternative, response_numbers
+from moestat._design.specification.rows import Rows
 from moestat._likelihood.outcomes import BestAndWorst, Outcomes
 
 _CODES = "1 for the best, -1 for the worst and 0 for the rest"
@@ -25,11 +25,11 @@ class BestWorstResponse(ResponseByAlternative):
         answered = case_map.having(marks == 1) & case_map.having(marks == -1)
         self.missing = {f"the response {expression.code!r}": blank & ~case_map.rows_of(answered)}
 
-    def _outcomes(self, kept: CompleteCases) -> Outcomes:
-        assert isinstance(kept.cases, LongCases)
-        marks = self._table(self._marks, kept, "The best or worst")
+    def _outcomes(self, rows: Rows) -> Outcomes:
+        assert isinstance(rows.cases, LongCases)
+        marks = self._table(self._marks, rows, "The best or worst")
         best, worst = (marks == 1).sum(axis=0), (marks == -1).sum(axis=0)
-        several = (kept.cases.grid >= 0).sum(axis=0) > 1
+        several = (rows.cases.grid >= 0).sum(axis=0) > 1
         apart = "A case has one of each: check that case= tells the cases apart."
         for wrong, fault, fix in [
             (~np.isin(marks, [-1, 0, 1]).all(axis=0), "A code is unknown", f"Use {_CODES}."),
@@ -47,5 +47,5 @@ class BestWorstResponse(ResponseByAlternative):
                 f"Use {_CODES}, or leave out the whole case.",
             ),
         ]:
-            self._refuse(np.asarray(wrong), kept, fault, fix)
+            self._refuse(np.asarray(wrong), rows, fault, fix)
         return BestAndWorst(marks.astype(np.int8))

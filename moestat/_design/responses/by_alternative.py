@@ -8,7 +8,6 @@ import pandas as pd
 from moestat._design.data import columns as cols
 from moestat._design.data.cases import CaseMap
 from moestat._design.data.columns import Columns
-from moestat._design.data.complete_cases import CompleteCases
 from moestat._design.data.long_form import LongCaseMap, LongCases, in_cases
 from moestat._design.data.names import label_index
 from moestat._design.data.table import as_series
@@ -64,42 +63,42 @@ class ResponseByAlternative(Response):
     builder = ConditionalBuilder
     case_map: LongCaseMap
 
-    def learn(self, request: Request, kept: CompleteCases) -> tuple[Factor, Factor, Outcomes]:
-        keys, cases = self.case_map.keys, kept.cases
+    def learn(self, request: Request, rows: Rows) -> tuple[Factor, Factor, Outcomes]:
+        keys, cases = self.case_map.keys, rows.cases
         assert isinstance(cases, LongCases)
-        if len(cases) == kept.mask.sum() > 0:
+        if len(cases) == rows.kept.sum() > 0:
             raise InputError(
                 f"No case has two alternatives on offer, as {listing(keys.case)} differs in every "
                 "row. The data must have a row for each case and alternative: see moestat.to_long."
             )
-        column, found = keys.alternative or "", self._outcomes(kept)
+        column, found = keys.alternative or "", self._outcomes(rows)
         labels = Factor(Expression(column, (column,)), cases.alternatives)
         return frozen_factor(self.expression, self.columns), labels, found
 
-    def read(self, spec: Spec, kept: CompleteCases) -> Outcomes:
-        return self._outcomes(kept)
+    def read(self, spec: Spec, rows: Rows) -> Outcomes:
+        return self._outcomes(rows)
 
     @abstractmethod
-    def _outcomes(self, kept: CompleteCases) -> Outcomes:
+    def _outcomes(self, rows: Rows) -> Outcomes:
         """The checked outcomes of the complete cases."""
 
-    def _table(self, values: Array, kept: CompleteCases, marked: str) -> Array:
+    def _table(self, values: Array, rows: Rows, marked: str) -> Array:
         """Values by row as (slots, cases). A row that is not on offer may not be ``marked``."""
         case_map = self.case_map
-        assert isinstance(kept.cases, LongCases)
-        rows = (values != 0) & case_map.rows_of(kept.wanted)
-        if (wrong := case_map.having(rows & ~case_map.offered)).any():
+        assert isinstance(rows.cases, LongCases)
+        is_marked = (values != 0) & case_map.rows_of(self.wanted)
+        if (wrong := case_map.having(is_marked & ~case_map.offered)).any():
             raise InputError(
                 f"{marked} alternative is unavailable {in_cases(case_map.labels[wrong])}. Correct "
                 f"{case_map.keys.available!r}, or leave out the whole case."
             )
-        return np.append(values[kept.mask], np.zeros(1, values.dtype))[kept.cases.grid]
+        return np.append(values[rows.kept], np.zeros(1, values.dtype))[rows.cases.grid]
 
     @staticmethod
-    def _refuse(wrong: Array, kept: CompleteCases, fault: str, fix: str) -> None:
+    def _refuse(wrong: Array, rows: Rows, fault: str, fix: str) -> None:
         """Name the complete cases that are ``wrong``, if there are any."""
         if wrong.any():
-            raise InputError(f"{fault} {in_cases(kept.index[wrong])}. {fix}")
+            raise InputError(f"{fault} {in_cases(rows.index[wrong])}. {fix}")
 
     @classmethod
     def _coded(cls, drawn: Outcomes, slots: Array, cases: Array) -> Array:

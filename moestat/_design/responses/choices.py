@@ -4,11 +4,11 @@ import numpy as np
 
 from moestat._design.data.cases import CaseMap
 from moestat._design.data.columns import Columns
-from moestat._design.data.complete_cases import CompleteCases
 from moestat._design.data.indicators import UNKNOWN, read_flags
 from moestat._design.data.long_form import in_cases
 from moestat._design.formula.expression import Expression
 from moestat._design.responses.by_alternative import ResponseByAlternative, response_column
+from moestat._design.specification.rows import Rows
 from moestat._likelihood.outcomes import OneChoice, Outcomes
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array
@@ -33,16 +33,16 @@ class ChoiceResponse(ResponseByAlternative):
             marks[(marks == UNKNOWN) & case_map.rows_of(case_map.having(marks == 1))] = 0
         self._chosen, self.missing = marks == 1, {f"the response {code!r}": marks == UNKNOWN}
 
-    def _outcomes(self, kept: CompleteCases) -> Outcomes:
-        chosen = self._table(self._chosen, kept, "The chosen")
+    def _outcomes(self, rows: Rows) -> Outcomes:
+        chosen = self._table(self._chosen, rows, "The chosen")
         self._refuse(
             chosen.sum(axis=0) > 1,
-            kept,
+            rows,
             "More than one alternative is chosen",
             "A case is one choice: check that case= tells them apart, listing several columns "
             "if needed.",
         )
-        if (wrong := kept.wanted & ~self.case_map.having(self._chosen)).any():
+        if (wrong := self.wanted & ~self.case_map.having(self._chosen)).any():
             raise InputError(
                 f"No alternative is chosen {in_cases(self.case_map.labels[wrong])}. If its row "
                 "was left out, leave out the whole case. If people could choose none, list that "

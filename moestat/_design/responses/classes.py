@@ -8,7 +8,6 @@ import pandas as pd
 from moestat._design.data.availability import check_chosen
 from moestat._design.data.cases import CaseMap
 from moestat._design.data.columns import Columns
-from moestat._design.data.complete_cases import CompleteCases
 from moestat._design.data.names import label_index
 from moestat._design.expert_designs.multinomial import MultinomialBuilder
 from moestat._design.formula.expression import Expression
@@ -28,20 +27,20 @@ class ClassResponse(Response):
         super().__init__(expression, columns, case_map)
         self.terms = [expression]
 
-    def learn(self, request: Request, kept: CompleteCases) -> tuple[Factor, Factor, Outcomes]:
-        factor, codes = fit_response(self.expression, kept.columns, kept.total)
+    def learn(self, request: Request, rows: Rows) -> tuple[Factor, Factor, Outcomes]:
+        factor, codes = fit_response(self.expression, rows.columns, rows.total)
         return factor, factor, OneChoice(codes.astype(np.int16))
 
-    def scale(self, labels: Factor, kept: CompleteCases) -> tuple[Any, ...]:
-        return ordered_levels(labels, kept.columns)
+    def scale(self, labels: Factor, rows: Rows) -> tuple[Any, ...]:
+        return ordered_levels(labels, rows.columns)
 
-    def _outcomes(self, spec: Spec, kept: CompleteCases) -> Outcomes:
-        return OneChoice(spec.response.values(kept.columns))
+    def _outcomes(self, spec: Spec, rows: Rows) -> Outcomes:
+        return OneChoice(spec.response.values(rows.columns))
 
-    def read(self, spec: Spec, kept: CompleteCases) -> Outcomes:
-        found = self._outcomes(spec, kept)
-        for offered in spec.offered(kept.columns).values():
-            check_chosen(spec.offers, offered, found, spec.classes, kept.index)
+    def read(self, spec: Spec, rows: Rows) -> Outcomes:
+        found = self._outcomes(spec, rows)
+        for offered in spec.offered(rows.columns).values():
+            check_chosen(spec.offers, offered, found, spec.classes, rows.index)
         return found
 
     @classmethod

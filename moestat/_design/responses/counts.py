@@ -12,7 +12,6 @@ import pandas as pd
 from moestat._design.data import columns as cols
 from moestat._design.data.cases import CaseMap
 from moestat._design.data.columns import Columns
-from moestat._design.data.complete_cases import CompleteCases
 from moestat._design.formula.expression import Expression
 from moestat._design.formula.factor import Factor, frozen_factor
 from moestat._design.formula.request import Request
@@ -31,7 +30,7 @@ _MOST_TRIALS = 2.0**53
 _NO_TRIALS = "the counts (all are 0)"
 
 
-def _checked(counts: Array, kept: CompleteCases, noun: str) -> Counts:
+def _checked(counts: Array, rows: Rows, noun: str) -> Counts:
     """From (slots, cases). Products such as ``share * total`` may miss by rounding."""
     limited = counts.clip(-_MOST_TRIALS, _MOST_TRIALS)
     whole = np.round(limited)
@@ -41,7 +40,7 @@ def _checked(counts: Array, kept: CompleteCases, noun: str) -> Counts:
         (whole < 0, "negative", "If it is a code for a missing value, make it NaN."),
         (np.abs(limited - whole) > 1e-9 + 1e-14 * whole, "not a whole number", shares),
     ]:
-        if len(labels := kept.index[wrong.any(axis=0)]):
+        if len(labels := rows.index[wrong.any(axis=0)]):
             raise InputError(
                 f"A count is {fault} ({counts.T[wrong.T][0]:g}) in the "
                 f"{noun}{'s' * (len(labels) > 1)} {listing(labels, 3)}. {fix}"
@@ -65,8 +64,8 @@ class CountsByAlternative(ResponseByAlternative):
             _NO_TRIALS: case_map.rows_of(~tried),
         }
 
-    def _outcomes(self, kept: CompleteCases) -> Outcomes:
-        return _checked(self._table(self._counts, kept, "A counted"), kept, "case")
+    def _outcomes(self, rows: Rows) -> Outcomes:
+        return _checked(self._table(self._counts, rows, "A counted"), rows, "case")
 
 
 class CountsByClass(ClassResponse):
@@ -96,8 +95,8 @@ class CountsByClass(ClassResponse):
                 "them with melt(), and write 'answer ~ 0 + item' with groups=."
             ) from None
 
-    def learn(self, request: Request, kept: CompleteCases) -> tuple[Factor, Factor, Outcomes]:
-        found, classes = _checked(self._counts(kept.columns), kept, "row"), request.counted
+    def learn(self, request: Request, rows: Rows) -> tuple[Factor, Factor, Outcomes]:
+        found, classes = _checked(self._counts(rows.columns), rows, "row"), request.counted
         if len(found.values) != len(set(classes)):
             raise InputError("Each term left of the ~ must be one column of counts, given once.")
         if unseen := [
@@ -107,15 +106,15 @@ class CountsByClass(ClassResponse):
                 f"The count {listing(unseen)} is 0 in every row used, so its class has no "
                 "probability to estimate. Leave it out of the formula."
             )
-        factor = replace(frozen_factor(self.expression, kept.columns), levels=classes)
+        factor = replace(frozen_factor(self.expression, rows.columns), levels=classes)
         return factor, factor, found
 
-    def scale(self, labels: Factor, kept: CompleteCases) -> tuple[Any, ...]:
+    def scale(self, labels: Factor, rows: Rows) -> tuple[Any, ...]:
         """The formula gives the order."""
         return labels.levels or ()
 
-    def _outcomes(self, spec: Spec, kept: CompleteCases) -> Outcomes:
-        return _checked(self._counts(kept.columns), kept, "row")
+    def _outcomes(self, spec: Spec, rows: Rows) -> Outcomes:
+        return _checked(self._counts(rows.columns), rows, "row")
 
     @classmethod
     def write(cls, spec: Spec, rows: Rows, positions: Array, drawn: Outcomes) -> Written:

@@ -4,9 +4,9 @@ import numpy as np
 
 from moestat._design.data.cases import CaseMap
 from moestat._design.data.columns import Columns
-from moestat._design.data.complete_cases import CompleteCases
 from moestat._design.formula.expression import Expression
 from moestat._design.responses.by_alternative import ResponseByAlternative, response_numbers
+from moestat._design.specification.rows import Rows
 from moestat._likelihood.outcomes import Outcomes, Rankings
 from moestat._utils.typing import Array
 
@@ -22,27 +22,27 @@ class RankResponse(ResponseByAlternative):
         unranked = ~case_map.having(~np.isnan(self._ranks))
         self.missing = {f"the response {expression.code!r}": case_map.rows_of(unranked)}
 
-    def _outcomes(self, kept: CompleteCases) -> Outcomes:
+    def _outcomes(self, rows: Rows) -> Outcomes:
         name, given = self.expression.name, ~np.isnan(self._ranks)
-        ranks = self._table(np.where(given, self._ranks, 0), kept, "A ranked")
-        ranked = self._table(given & self.case_map.offered, kept, "A ranked")
+        ranks = self._table(np.where(given, self._ranks, 0), rows, "A ranked")
+        ranked = self._table(given & self.case_map.offered, rows, "A ranked")
         ordered = np.sort(np.where(ranked, ranks, np.nan), axis=0)
         self._refuse(
             ~(ordered[0] >= 1),
-            kept,
+            rows,
             "A rank is below 1",
             "Give the best alternative 1, and leave those that were not ranked blank.",
         )
         self._refuse(
             (ordered[1:] == ordered[:-1]).any(axis=0),
-            kept,
+            rows,
             "Ranks are tied",
             "Leave alternatives that tie for last blank. For other ties, blank the ranks from "
             "the tie down. Check too that case= tells the cases apart.",
         )
         self._refuse(
             (np.abs(ordered - np.arange(1, len(ordered) + 1)[:, None]) > 0).any(axis=0),
-            kept,
+            rows,
             "A rank is skipped or is not a whole number",
             "Ranks run 1, 2, 3, ... If rows were left out on purpose, rank the rest again: "
             f"data[{name!r}] = data.groupby({list(self.case_map.keys.case)!r})[{name!r}].rank().",

@@ -5,7 +5,6 @@ from typing import Any, ClassVar, NamedTuple
 
 from moestat._design.data.cases import CaseMap
 from moestat._design.data.columns import Columns
-from moestat._design.data.complete_cases import CompleteCases
 from moestat._design.expert_designs.builder import ExpertBuilder
 from moestat._design.formula.expression import Expression
 from moestat._design.formula.factor import Factor
@@ -27,6 +26,8 @@ class Response(ABC):
     # What is observed in a case, and what a summary calls it unless it is one choice.
     outcomes: ClassVar[type[Outcomes]] = OneChoice
     title: ClassVar[str] = ""
+    # The mask of the cases with no missing value, which is set before `learn` or `read`.
+    wanted: Array
 
     def __init__(self, expression: Expression, columns: Columns, case_map: CaseMap) -> None:
         self.expression, self.columns, self.case_map = expression, columns, case_map
@@ -36,15 +37,15 @@ class Response(ABC):
         self.missing: dict[str, Array] = {}
 
     @abstractmethod
-    def learn(self, request: Request, kept: CompleteCases) -> tuple[Factor, Factor, Outcomes]:
+    def learn(self, request: Request, rows: Rows) -> tuple[Factor, Factor, Outcomes]:
         """The response as a factor, a factor whose levels are the classes, and the outcomes."""
 
-    def scale(self, labels: Factor, kept: CompleteCases) -> tuple[Any, ...]:
+    def scale(self, labels: Factor, rows: Rows) -> tuple[Any, ...]:
         """The levels in their order, for ``ordinal=``. By default, the classes as they stand."""
         return labels.levels or ()
 
     @abstractmethod
-    def read(self, spec: Spec, kept: CompleteCases) -> Outcomes:
+    def read(self, spec: Spec, rows: Rows) -> Outcomes:
         """What was observed in each case."""
 
     @classmethod

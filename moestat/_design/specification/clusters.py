@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from moestat._design.data import columns as cols
-from moestat._design.data.table import DataTable
 from moestat._design.specification.rows import Rows
 from moestat._design.specification.spec import Spec
 from moestat._utils.arguments import check_flag, check_keywords
@@ -33,9 +32,7 @@ def are_coarse(n_clusters: int | None, spec: Spec) -> bool:
     return n_clusters is not None and n_clusters < (spec.n_groups or max(spec.n_rows, spec.nobs))
 
 
-def read_clusters(
-    cov_type: Any, cov_kwds: Any, rows: Rows, table: DataTable | None
-) -> Clusters | None:
+def read_clusters(cov_type: Any, cov_kwds: Any, rows: Rows) -> Clusters | None:
     if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
         raise InputError(f"cov_kwds must be a dict such as {{'groups': 'id'}}; got {cov_kwds!r}.")
     options = dict(cov_kwds or {})
@@ -45,7 +42,9 @@ def read_clusters(
         return None
     if options.get("groups") is None:
         raise InputError("cov_type='cluster' needs cov_kwds={'groups': a column name or array}.")
-    given = rows.per_case(options["groups"], "cov_kwds['groups']", table)
+    what = "cov_kwds['groups']"
+    given = rows.per_row(options["groups"], what)
+    given = rows.cases.per_case(given, what, "It must describe the whole case.")
     codes, labels = cols.factorize(cols.plain(given))
     if (codes < 0).any():
         raise InputError(
@@ -54,11 +53,9 @@ def read_clusters(
         )
     if len(labels) < 2:
         raise InputError("cov_kwds['groups'] has one cluster; at least two are needed.")
-    sample = rows.by_case
-    if sample.offsets is not None:
-        by_row = codes[rows.order]
-        codes = by_row[sample.offsets[:-1]]
-        if (sample.to_rows(codes) != by_row).any():
+    if rows.grouping is not None:
+        codes, by_case = codes[rows.grouping.firsts], codes
+        if (codes[rows.grouping.codes] != by_case).any():
             raise InputError(
                 "Each of the model's groups must lie within one cluster, and "
                 "cov_kwds['groups'] splits some. Cluster on the groups or on something coarser."

@@ -1,16 +1,23 @@
-"""The rows that a model is fitted to."""
+"""The rows that a model reads, for fitting or for predicting, and how other values find them."""
 
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from moestat._design.data.cases import Cases
-from moestat._design.data.columns import take
+from moestat._design.data import columns as cols
+from moestat._design.data.cases import CaseMap, Cases
+from moestat._design.data.columns import Columns, Values
+from moestat._design.data.groups import Grouping
 from moestat._design.data.table import DataTable, as_series, by_label, check_same_index
+from moestat._design.data.weights import Weights
 from moestat._likelihood.outcomes import Observations, Outcomes
+from moestat._likelihood.row_blocks import slices
 from moestat._likelihood.sample import Sample
+from moestat._utils.arguments import titled
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array
 
@@ -59,20 +66,91 @@ class _Level(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """The fitting rows: in the user's order, and as the likelihood reads them (``observed``).
+    """The complete cases of a table, in the user's order.
 
-    ``columns`` and ``row_index`` run over the rows, and all else over the cases. With groups
-    ``observed`` is sorted: its case i is case ``order[i]`` here.
+    Results list every one of the ``labels``, with NaN for a case that is not ``complete``. A
+    model's fitting rows list only their complete cases.
     """
 
-    columns: dict[str, pd.Series]
+    labels: pd.Index
+    complete: Array
+    cases: Cases  # the complete ones
+    kept: Array  # the mask of their rows in the user's table
     row_index: pd.Index
-    cases: Cases
-    index: pd.Index
-    kept: Array  # which rows of the user's table these are
-    observed: Observations
-    order: Array | None
-    group_labels: pd.Index | None
+    columns: dict[str, pd.Series]  # the variables, by row
+    grouping: Grouping | None = None
+    weights: Array | None = None  # by case
+    sampled: bool = False  # the weights are sampling weights
+    table: DataTable | None = None  # the user's, for columns that are named later; never saved
+    # What the likelihood reads, sorted by group. It is None unless the responses were read.
+    observations: Observations | None = None
+    # New rows keep their factors' values, and build `designs` from them a block at a time.
+    values: Values | None = None
+    build: Callable[[slice], tuple[Array, Array]] | None = None
+
+    @property
+    def n(self) -> int:
+        return len(self.cases)
+
+    @cached_property
+    def index(self) -> pd.Index:
+        """The labels of the complete cases."""
+        return self.labels if self.n == len(self.labels) else self.labels[self.complete]
+
+    @property
+    def group_labels(self) -> pd.Index | None:
+        return None if self.grouping is None else self.grouping.labels
+
+    @property
+    def unit_index(self) -> pd.Index:
+        return self.index if self.grouping is None else self.grouping.labels
+
+    @property
+    def unit_codes(self) -> Array:
+        """Each case's unit, as a place in the sample."""
+        return np.arange(self.n) if self.grouping is None else self.grouping.codes
+
+    @property
+    def order(self) -> Array | slice:
+        """What sorts the cases by group: case i of the sample is case ``order[i]`` here."""
+        return slice(None) if self.grouping is None else self.grouping.order
+
+    @cached_property
+    def _places(self) -> Array:
+        """Each case's place in the sample."""
+        return np.argsort(np.arange(self.n)[self.order])
+
+    def in_user_order(self, values: Array) -> Array:
+        """Values along the cases of the sample (the last axis), put in the user's order."""
+        return values if self.grouping is None else values[..., self._places]
+
+    @property
+    def sorted_weights(self) -> Array | None:
+        return None if self.weights is None else self.weights[self.order]
+
+    @property
+    def unit_weights_by_case(self) -> Array | None:
+        """Each group's weight, divided equally among its cases. Without groups, their own."""
+        if self.grouping is None:
+            return self.weights
+        weights = self.weights if self.sampled and self.weights is not None else 1.0
+        return weights / np.diff(self.grouping.offsets)[self.grouping.codes]
+
+    @property
+    def repeats(self) -> Array | None:
+        """Each row's frequency weight."""
+        return None if self.weights is None or self.sampled else self.cases.to_rows(self.weights)
+
+    @property
+    def total(self) -> float:
+        """The number of rows, or the sum of their frequency weights if that is larger."""
+        repeats = self.repeats
+        return max(len(self.row_index), 0 if repeats is None else repeats.sum())
+
+    @property
+    def observed(self) -> Observations:
+        assert self.observations is not None
+        return self.observations
 
     @property
     def sample(self) -> Sample:
@@ -84,31 +162,60 @@ class Rows:
         """The same units, with a row for each case."""
         return self.observed.by_case
 
-    def take(self, units: Array) -> "Rows":
-        """The rows of some units, given by their places in the sample in increasing order."""
-        places = np.flatnonzero(
-            self.by_case.to_rows(np.isin(np.arange(len(self.unit_index)), units))
-        )
-        cases = places if self.order is None else self.order[places]
-        rows, renumbered = self.cases.take(cases).renumbered()
-        return Rows(
-            columns=take(self.columns, rows),
-            row_index=self.row_index[rows],
-            cases=renumbered,
-            index=self.index[cases],
-            kept=np.ones(len(rows), dtype=bool),
-            observed=Observations(self.by_case.take(units), self.observed.outcomes.take(places)),
-            order=None if self.order is None else np.arange(len(cases)),
-            group_labels=None if self.group_labels is None else self.group_labels[units],
-        )
+    @property
+    def outcomes(self) -> Outcomes:
+        """What was observed in each case."""
+        outcomes = self.observed.outcomes
+        return replace(outcomes, values=self.in_user_order(outcomes.values))
 
-    def in_user_order(self, values: Array) -> Array:
-        """Values along the rows of `by_case` (the last axis), put in the user's order."""
-        if self.order is None:
-            return values
-        result = np.empty_like(values)
-        result[..., self.order] = values
+    def designs(self, part: slice) -> tuple[Array, Array]:
+        """The whitened columns of the gate and of the experts, in a slice of the cases."""
+        if self.build is not None:
+            return self.build(part)
+        z, x = self.by_case.z, self.by_case.x
+        if self.grouping is None:
+            return z[:, part], x[:, part]
+        return z[:, self.grouping.codes[part]], x[:, self._places[part]]
+
+    def mapped(self, function: Callable[[Array, Array], Array]) -> Array:
+        """``function(z, x)``, which gives (..., n), a block of rows at a time."""
+        first, *others = slices(self.n, 1) or [slice(0, 0)]
+        part = function(*self.designs(first))
+        result = np.empty((*part.shape[:-1], self.n))
+        result[..., first] = part
+        for rows in others:
+            result[..., rows] = function(*self.designs(rows))
         return result
+
+    def spread(self, values: Array) -> Array:
+        """Results (..., complete cases) as (all cases, ...), NaN for the incomplete."""
+        values = np.moveaxis(values, -1, 0)
+        if self.n == len(self.labels):
+            return values
+        result = np.full((len(self.labels), *values.shape[1:]), np.nan)
+        result[self.complete] = values
+        return result
+
+    def take(self, units: Array) -> "Rows":
+        """The fitting rows of some units, given by their increasing places in the sample."""
+        is_taken = np.isin(np.arange(self.by_case.n_units), units)
+        places, by_case = np.flatnonzero(self.by_case.to_rows(is_taken)), self.by_case.take(units)
+        chosen, grouping = np.arange(self.n)[self.order][places], None
+        if by_case.offsets is not None:
+            grouping = Grouping(self.unit_index[units], np.arange(len(chosen)), by_case.offsets)
+        rows, cases = self.cases.take(chosen).renumbered()
+        return Rows(
+            labels=self.index[chosen],
+            complete=np.ones(len(chosen), dtype=bool),
+            cases=cases,
+            kept=np.ones(len(rows), dtype=bool),
+            row_index=self.row_index[rows],
+            columns=cols.take(self.columns, rows),
+            grouping=grouping,
+            weights=by_case.weights,
+            sampled=self.sampled,
+            observations=Observations(by_case, self.observed.outcomes.take(places)),
+        )
 
     def _levels(self) -> list[_Level]:
         row_cases, levels = self.cases.row_cases, []
@@ -118,13 +225,14 @@ class Rows:
             levels.append(_Level("group", self.group_labels, self.unit_codes[row_cases]))
         return levels
 
-    def per_row(self, values: Any, what: str, table: DataTable | None) -> pd.Series:
-        """A value for each fitting row, from a column's name or values by row, case or group.
+    def per_row(self, values: Any, what: str) -> pd.Series:
+        """A value for each row, from a column's name or values by row, case or group.
 
         A Series is matched by its labels. An array has a value for each row, of the user's table
-        or of the fit. One with a value for each case or group could follow the data's order or
+        or of those kept. One with a value for each case or group could follow the data's order or
         the sorted order of the results, so it is accepted only where the two agree.
         """
+        table = self.table
         if isinstance(values, str):
             if table is None:
                 raise InputError(
@@ -148,7 +256,7 @@ class Rows:
             counts = "".join(f", {len(level.labels)} {level.noun}s" for level in levels)
             raise InputError(
                 f"{what} has {len(column)} values, but the data have {len(self.kept)} rows, and "
-                f"the fit has {len(self.row_index)} rows{counts}. Give a value for each row."
+                f"{len(self.row_index)} rows{counts} are used. Give a value for each row."
             )
         if labelled:
             for level in sized:
@@ -160,42 +268,27 @@ class Rows:
                 raise level.refusal(what, "no labels, and the data are not in sorted order")
         return column.iloc[sized[0].places].reset_index(drop=True)
 
-    def per_case(self, values: Any, what: str, table: DataTable | None) -> pd.Series:
-        """A value for each entry of ``index``, from whatever `per_row` takes."""
-        column = self.per_row(values, what, table)
-        return self.cases.each(column, what, "It must describe the whole case.")
 
-    @property
-    def outcomes(self) -> Outcomes:
-        """What was observed in each case."""
-        outcomes = self.observed.outcomes
-        return replace(outcomes, values=self.in_user_order(outcomes.values))
-
-    @property
-    def codes(self) -> Array:
-        """Each case's class: the one picked first, or most often."""
-        return self.cases.classes_in(self.slots)
-
-    @property
-    def slots(self) -> Array:
-        """The slot that holds each case's class."""
-        return self.in_user_order(self.by_case.codes)
-
-    @property
-    def unit_index(self) -> pd.Index:
-        return self.index if self.group_labels is None else self.group_labels
-
-    @property
-    def weights(self) -> Array | None:
-        weights = self.by_case.weights
-        return None if weights is None else self.in_user_order(weights)
-
-    @property
-    def unit_codes(self) -> Array:
-        """Each case's unit, as a place in the sample."""
-        return self.in_user_order(self.by_case.to_rows(np.arange(self.by_case.n_units)))
-
-    @property
-    def groups(self) -> pd.Index | None:
-        """Each case's group."""
-        return None if self.group_labels is None else self.group_labels[self.unit_codes]
+def complete_rows(
+    table: DataTable,
+    case_map: CaseMap,
+    wanted: Array,
+    columns: Columns,
+    weights: Weights,
+    groups: pd.DataFrame | None,
+    safe: Collection[str],
+) -> Rows:
+    """The ``wanted`` cases. Nothing will change the ``safe`` columns, so they need no copy."""
+    (cases, kept), grouping = case_map.arrange(wanted), None
+    if groups is not None and len(cases):
+        fix = "A case is one person's: if the numbers start afresh for each, list both in case=."
+        own = (groups if kept.all() else groups[kept]).items()
+        by_case = {
+            name: cases.per_case(column, titled("groups", name), fix) for name, column in own
+        }
+        grouping = Grouping.of(pd.DataFrame(by_case))
+    case_weights, columns = weights.by_case(kept, cases, grouping), cols.kept(columns, kept, safe)
+    cols.check_no_infinity(columns)
+    row_index = table.index if kept.all() else table.index[kept]
+    rows = Rows(case_map.labels, case_map.having(kept), cases, kept, row_index, columns, grouping)
+    return replace(rows, weights=case_weights, sampled=weights.sampled, table=table)

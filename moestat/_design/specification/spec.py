@@ -1,7 +1,7 @@
 """A model's specification: its terms, classes and designs, and the names of its parameters."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from itertools import compress
 from typing import Any, ClassVar, NamedTuple, Self
@@ -17,6 +17,7 @@ from moestat._design.data.names import expert_names, label_index, unique_names
 from moestat._design.data.table import DataTable
 from moestat._design.formula.design_matrix import Design, build
 from moestat._design.formula.factor import Factor
+from moestat._design.specification.rows import Rows
 from moestat._likelihood.basis import Basis
 from moestat._likelihood.conditional import MaskedMultinomial
 from moestat._likelihood.experts import ExpertKind, Multinomial
@@ -127,7 +128,7 @@ class Spec:
     n_groups: int | None
     class_totals: Array  # of first choices; each of a case's trials counts
     # The number of distinct rows of the designs, counted up to `MAX_PARAMETERS`.
-    n_patterns: int | None
+    n_patterns: int | None = None
     sampled: bool = False  # the weights are sampling weights
     ties: Ties | None = None
     offers: dict[int, str] = field(default_factory=dict)  # by class, the column that offers it
@@ -349,12 +350,19 @@ class Spec:
                 dz = self.gate_basis.whiten_change(self.gate.derivative(own, slopes, z))
             yield dz, dx
 
-    def observations(
-        self, x: Array, z: Array, outcomes: Outcomes, weights: Array | None, offsets: Array | None
-    ) -> Observations:
-        kinds, codes = (
-            (self.expert_kind, self.gate_basis),
-            outcomes.slots.astype(np.int16, copy=False),
+    def with_observations(self, rows: Rows, z: Array, x: Array, outcomes: Outcomes) -> Rows:
+        """The rows with what the likelihood reads. The three arrays are sorted by group."""
+        codes, weights = outcomes.slots.astype(np.int16, copy=False), rows.sorted_weights
+        offsets = None if rows.grouping is None else rows.grouping.offsets
+        sample = Sample(
+            x,
+            z,
+            codes,
+            self.expert_kind,
+            self.gate_basis,
+            weights,
+            offsets,
+            self.ties,
+            self.sampled,
         )
-        sample = Sample(x, z, codes, *kinds, weights, offsets, self.ties, self.sampled)
-        return Observations(sample, outcomes)
+        return replace(rows, observations=Observations(sample, outcomes))
