@@ -81,11 +81,6 @@ class Fit:
     def errors(self) -> Array:
         return self.covariance.errors(self.gradients())
 
-    def errors_and_swings(self, gradients: Array) -> tuple[Array, Array]:
-        """What the interval of a probability needs, from its gradient."""
-        swings = self.covariance.swings(gradients, self.diagnosis.radius)
-        return self.covariance.errors(gradients), swings
-
     @property
     def cov_type(self) -> str:
         """The kind of covariance in force. Sampling weights make every kind a sandwich."""

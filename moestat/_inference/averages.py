@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import coo_array
 
+from moestat._design.data.names import crossed, label_index
 from moestat._design.new_data import NewData
 from moestat._fitting.fit import Fit
+from moestat._inference.delta import interval_frame, standard_errors, swings
 from moestat._inference.estimands import Estimand
 from moestat._inference.history import read_history
-from moestat._inference.intervals import interval
 from moestat._inference.populations import Population, comparable, read_population
 from moestat._inference.prediction import Predicted
 from moestat._likelihood.predict import Probabilities
@@ -61,13 +62,6 @@ def _means(fit: Fit, estimand: Estimand, population: Population) -> pd.DataFrame
     return means
 
 
-def _predicted(fit: Fit, means: Array, rows: pd.Index, labels: pd.Index) -> Predicted:
-    """From (rows, labels, 1 + parameters) means with their gradients."""
-    errors, swings = fit.errors_and_swings(means[..., 1:])
-    values, se = (pd.DataFrame(each, rows, labels, copy=True) for each in (means[..., 0], errors))
-    return Predicted(values, se, swings, fit.is_shrunk)
-
-
 def average_prediction(
     fit: Fit, given: NewData, which: Any, agg_weights: Any, history: Any
 ) -> Predicted:
@@ -77,7 +71,10 @@ def average_prediction(
     means = _means(fit, estimand, population)
     if cautions := [*population.cautions, *population.describe_lost("a missing value")]:
         warn(" ".join(cautions), AverageWarning)
-    return _predicted(fit, means.to_numpy()[None], pd.Index(["average"]), means.index)
+    estimates = means.to_numpy()[None]
+    parts = estimates[..., 0], standard_errors(fit, estimates)
+    predicted, se = (pd.DataFrame(part, ["average"], means.index, copy=True) for part in parts)
+    return Predicted(predicted, se, swings(fit, estimates))
 
 
 def compare_scenarios(
@@ -104,31 +101,10 @@ def compare_scenarios(
     first, *others = (each.index.unique(-1) for each in found)
     labels = estimand.labels_for(first.append(others).unique())
     means = np.array([each.reindex(labels, fill_value=0.0).to_numpy() for each in found])
-    names = pd.Index(list(scenarios), name="scenario", tupleize_cols=False)
-    shares, changes = _predicted(fit, means, names, labels), means - means[0]
-    change, errors = changes[..., 0], fit.covariance.errors(changes[..., 1:])
-    columns = [
-        *(shares.predicted, shares.se, *shares.limits(alpha)),
-        *(change, errors, *interval(change, errors, alpha)),
-    ]
-    inner = labels[np.tile(np.arange(len(labels)), len(names))]
-    levels = [names.repeat(len(labels)), *map(inner.get_level_values, range(inner.nlevels))]
-    # Levels in the order shown keep the index sorted, so that pandas looks rows up with no warning.
-    codes, uniques = zip(*(level.factorize() for level in levels), strict=True)
-    frame = pd.DataFrame(
-        np.column_stack([np.ravel(each) for each in columns]),
-        pd.MultiIndex(uniques, codes, names=[level.name for level in levels]),
-        [
-            "share",
-            "se",
-            "ci_lower",
-            "ci_upper",
-            "change",
-            "change_se",
-            "change_lower",
-            "change_upper",
-        ],
-    )
+    index = crossed(label_index(scenarios, "scenario"), labels)
+    frame = interval_frame(fit, means, "share", index, alpha, estimand.n_sets)
+    changes = interval_frame(fit, means - means[0], "change", index, alpha)
+    frame[["change", "change_se", "change_lower", "change_upper"]] = changes.to_numpy()
     if cautions:
         warn(" ".join(cautions), AverageWarning)
     return frame, cautions

@@ -20,6 +20,7 @@ from moestat._inference.bootstrap_draws import (
     likelihood_ratio,
     likelihood_ratio_draw,
 )
+from moestat._inference.delta import FromFit
 from moestat._likelihood.outcomes import Observations
 from moestat._optimize.penalty import Shrinkage
 from moestat._simulation.frames import check_whole_weights
@@ -46,7 +47,7 @@ def _count_failures(outcomes: Sequence[Any]) -> dict[str, int]:
 
 
 @dataclass(frozen=True, eq=False)
-class Draws:
+class Draws(FromFit):
     params: pd.Series
     draws: pd.DataFrame
     shares: pd.DataFrame
@@ -54,7 +55,6 @@ class Draws:
     n_draws: int
     n_penalised: int
     failures: dict[str, int]
-    shrunk: bool = False  # the fit has a learnt prior
 
     @property
     def centred(self) -> pd.DataFrame:
@@ -71,13 +71,12 @@ class Draws:
 
 
 @dataclass(frozen=True, eq=False)
-class RatioTest:
+class RatioTest(FromFit):
     n_experts: int
     statistic: float
     draws: Array
     n_draws: int
     failures: dict[str, int]
-    shrunk: bool = False  # the fit has a learnt prior
 
     @property
     def pvalue(self) -> float:
@@ -162,7 +161,6 @@ def bootstrap(
         n_draws=len(outcomes),
         n_penalised=sum(bool(draw.penalty) and not fit.penalty for draw in good.values()),
         failures=failures,
-        shrunk=fit.is_shrunk,
     )
 
 
@@ -200,5 +198,4 @@ def bootstrap_lrtest(
         draws=np.array([value for value in outcomes if not isinstance(value, str)]),
         n_draws=len(outcomes),
         failures=_count_failures(outcomes),
-        shrunk=fit.is_shrunk,
     )

@@ -11,17 +11,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 from scipy.special import entr
 
-from moestat._design.data.names import expert_names
+from moestat._design.data.names import experts_and_overall
 from moestat._design.new_data import NewData
 from moestat._design.specification.spec import by_case
 from moestat._fitting.fit import Fit
 from moestat._inference.averages import weighted_totals
-from moestat._inference.effects.marginal_utility import Utility, of_experts
+from moestat._inference.delta import interval_frame, linearised, of_experts, quotient
+from moestat._inference.effects.marginal_utility import Utility
 from moestat._inference.estimands import Estimand
 from moestat._inference.history import read_history
-from moestat._inference.intervals import interval
 from moestat._inference.populations import Population, read_population
 from moestat._inference.price_contrasts import Contrasts
 from moestat._inference.willingness_to_pay import price_cautions, price_notes
@@ -61,14 +62,14 @@ class _Offers:
             )
         }
 
-    def log_sums(self, k: int, coefficients: Array) -> tuple[Array, Array]:
-        """Expert k's log-sums, and their gradients by its ``coefficients``.
+    def log_sums(self, k: int, coefficients: Array) -> Array:
+        """Expert k's log-sums, linearised by its own ``coefficients``.
 
         A log-sum is the mean utility under the choice probabilities, plus their entropy.
         """
         gradients = self._utility.expected(self._choices[k])[self._places]
         entropies = entr(self._choices[k]).sum(axis=0)[self._places]
-        return gradients @ coefficients + entropies, gradients
+        return linearised(gradients @ coefficients + entropies, gradients)
 
     def price_slopes(self, price: Any) -> tuple[Array, list[str]]:
         """Each case's contrast for the marginal utility of the price, and any cautions.
@@ -141,8 +142,7 @@ def _money_cautions(fit: Fit, price: Any, slopes: Array, alpha: float) -> list[s
     """Every case's marginal utility is a divisor, so a fault in any one counts."""
     slopes, notes = slopes[:1] if (slopes == slopes[0]).all() else slopes, []
     for rows in slices(len(slopes), fit.n_experts * fit.n_params):
-        prices, gradients = of_experts(fit, slopes[rows])
-        notes.append(price_notes(prices, fit.covariance.errors(gradients), alpha))
+        notes.append(price_notes(fit, of_experts(fit, slopes[rows]), alpha))
     subject = f"The marginal utility of {price!r}" + ", for some cases," * (len(slopes) > 1)
     return list(price_cautions(subject, np.hstack(notes), "consumer surplus"))
 
@@ -189,26 +189,18 @@ def consumer_surplus(
     rows, weights = people.rows, people.fractions()[in_base]
     membership = partial(predict, fit.params, which="gate", histories=people.histories)
     gate = rows.mapped(membership)[:, in_base]
-    coefficients, by_parameters = of_experts(fit, np.eye(len(fit.spec.coefficients)))
-    found = np.zeros((fit.n_experts + 1, 1 + fit.n_params))  # each value, then its gradient
-    for k, own in enumerate(coefficients):
-        (high, high_slopes), (low, low_slopes) = after.log_sums(k, own), before.log_sums(k, own)
-        money = -(slopes @ own)
-        money[money == 0] = np.nan
-        gains = (high - low) / money
-        gradients = (high_slopes - low_slopes + gains[:, None] * slopes) / money[:, None]
-        found[k, 0], found[k, 1:] = weights @ gains, weights @ gradients @ by_parameters[k]
+    found = np.zeros((fit.n_experts + 1, 1 + fit.n_params))
+    for k, expert in enumerate(of_experts(fit, np.eye(len(fit.spec.coefficients)))):
+        # Each case's gain is linearised by this expert's coefficients, and only its sums by all.
+        own, by_parameters = expert[:, 0], block_diag(1, expert[:, 1:])
+        money = -linearised(slopes @ own, slopes)
+        gains = quotient(after.log_sums(k, own) - before.log_sums(k, own), money)
+        found[k] = weights @ gains @ by_parameters
         # The overall mean moves with this expert's gate probability, and with its gains.
-        spread = np.bincount(in_base, weights * gains, rows.n)
+        spread = np.bincount(in_base, weights * gains[:, 0], rows.n)
         found[-1] += weighted_totals(fit, Estimand(fit.model, "gate"), people, spread).iloc[k]
-        found[-1, 1:] += (weights * gate[k]) @ gradients @ by_parameters[k]
-
-    values, errors = found[:, 0] + 0.0, fit.covariance.errors(found[:, 1:])
-    lower, upper = interval(values, errors, alpha)
-    frame = pd.DataFrame(
-        {"surplus": values, "se": errors, "ci_lower": lower, "ci_upper": upper},
-        pd.Index([*expert_names(fit.n_experts), "overall"], name="expert"),
-    )
+        found[-1, 1:] += (weights * gate[k]) @ gains[:, 1:] @ expert[:, 1:]
+    frame = interval_frame(fit, found, "surplus", experts_and_overall(fit.n_experts), alpha)
     cautions = [*_money_cautions(fit, price, slopes, alpha), *cautions]
     for texts, category in ((left_out, AverageWarning), (cautions, EffectWarning)):
         if texts:

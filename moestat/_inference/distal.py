@@ -17,6 +17,7 @@ from moestat._design.data.names import expert_names, unique_names
 from moestat._design.limits import MANY_VALUES
 from moestat._design.specification.rows import Rows
 from moestat._fitting.fit import Fit
+from moestat._inference.delta import FromFit
 from moestat._inference.intervals import interval
 from moestat._inference.variables_by_case import MISSING, Variable, describes_groups, read_variables
 from moestat._inference.wald_tests import TEST_COLUMNS, equality_test
@@ -35,13 +36,12 @@ _COLLINEAR = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
-class DistalMeans:
+class DistalMeans(FromFit):
     means: pd.DataFrame  # a row per number or level; a column per expert, then "overall"
     bse: pd.DataFrame
     tests: pd.DataFrame  # a row per variable
     sizes: list[int]  # how many rows of `means` each test covers
     notes: list[str]
-    shrunk: bool
     labels: list[str]  # the model's, which ``rename`` may have too
 
     def frame(self, alpha: float) -> pd.DataFrame:
@@ -227,6 +227,5 @@ def distal_means(fit: Fit, names: Any, known_labels: list[str]) -> DistalMeans:
         pd.DataFrame(list(tests), unique_names(each.label for each in variables), TEST_COLUMNS),
         [len(each) for each in means],
         notes,
-        fit.is_shrunk,
         known_labels,
     )

@@ -42,6 +42,11 @@ class Estimand:
         """The part of the model that these probabilities read, or None for the whole."""
         return PARTS.get(self.which)
 
+    @property
+    def n_sets(self) -> int:
+        """The number of sets of these probabilities that each sum to 1."""
+        return self.model.n_experts if self.which == "expert" else 1
+
     @cached_property
     def labels(self) -> pd.Index:
         return self.labels_for(self.model.spec.class_index)

@@ -6,12 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from moestat._design.data.names import expert_names, label_index
+from moestat._design.data.names import crossed, experts_and_overall, label_index
 from moestat._design.specification.spec import Spec
 from moestat._fitting.fit import Fit
-from moestat._inference.effects.marginal_utility import of_experts
-from moestat._inference.intervals import probability_interval
-from moestat._inference.prediction import overall_gradients, shares_and_gradients
+from moestat._inference.delta import interval_frame, linearised, of_experts, with_overall
+from moestat._inference.prediction import gate_shares
 from moestat._utils.arguments import check_option, listing
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array
@@ -82,23 +81,10 @@ def _find_items(spec: Spec, items: Any) -> tuple[pd.Index, Array]:
 def item_scores(fit: Fit, items: Any, alpha: float) -> tuple[pd.DataFrame, list[str]]:
     """The scores by expert and overall, with delta-method errors, and any notes."""
     labels, contrasts = _find_items(fit.spec, items)
-    utilities, slopes = of_experts(fit, contrasts)
-    scores = softmax(utilities, axis=1)
-    gradients = scores[..., None] * (slopes - scores[:, None] @ slopes)
-
-    shares, share_slopes = shares_and_gradients(fit)
-    overall = overall_gradients(shares, share_slopes, scores, gradients)
-    scores, gradients = np.vstack([scores, shares @ scores]), np.vstack([gradients, overall[None]])
-    errors, swings = fit.errors_and_swings(gradients)
-    low, high = probability_interval(scores, errors, alpha, swings)
-
-    # Levels in the order shown keep the index sorted, so that pandas looks rows up with no warning.
-    index = pd.MultiIndex(
-        [[*expert_names(fit.n_experts), "overall"], labels],
-        np.indices(scores.shape).reshape(2, -1),
-        names=["expert", labels.name],
-    )
-    columns = {"score": scores, "se": errors, "ci_lower": low, "ci_upper": high}
-    frame = pd.DataFrame({name: column.ravel() for name, column in columns.items()}, index)
+    utilities, shares = of_experts(fit, contrasts), gate_shares(fit)
+    scores, slopes = softmax(utilities[..., 0], axis=1), utilities[..., 1:]
+    by_expert = linearised(scores, scores[..., None] * (slopes - scores[:, None] @ slopes))
+    index = crossed(experts_and_overall(fit.n_experts), labels)
+    frame = interval_frame(fit, with_overall(by_expert, shares), "score", index, alpha, 1)
     removed = "The overall scores have no errors, as remove_data took the gate's rows."
-    return frame, [removed] * bool(np.isnan(share_slopes).any())
+    return frame, [removed] * bool(np.isnan(shares).any())

@@ -14,6 +14,7 @@ from moestat._design.model import Model
 from moestat._design.new_data import NewData, read_built_rows, read_responses
 from moestat._design.specification.rows import Rows
 from moestat._fitting.fit import Fit
+from moestat._inference.delta import FromFit, interval_frame, linearised
 from moestat._inference.estimands import PARTS, Estimand
 from moestat._inference.history import (
     is_given,
@@ -26,7 +27,7 @@ from moestat._inference.intervals import probability_interval
 from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import unit_posteriors
 from moestat._likelihood.predict import predict
-from moestat._likelihood.row_blocks import slices
+from moestat._likelihood.row_blocks import add, slices
 from moestat._utils.arguments import check_flag, check_option
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array
@@ -113,8 +114,8 @@ def fitted(fit: Fit, what: str, which: str = "prob") -> tuple[Rows, pd.DataFrame
     return fit.model.rows(what), predict_rows(fit.model, fit.params, NewData(), which)
 
 
-def shares_and_gradients(fit: Fit) -> tuple[Array, Array]:
-    """The mean gate probabilities, and their gradients.
+def gate_shares(fit: Fit) -> Array:
+    """The mean gate probabilities, linearised.
 
     They equal the mean responsibilities unless the gate's intercepts are fixed or penalised.
     If they need rows that were removed, those stand in for them, and the gradients are NaN.
@@ -123,37 +124,25 @@ def shares_and_gradients(fit: Fit) -> tuple[Array, Array]:
     gate = Estimand(fit.model, "gate")
     if rows is None:
         if layout.n_experts > 1 and layout.gate.p > 1:
-            return fit.statistics.shares, np.full((layout.n_experts, layout.size), np.nan)
-        means = gate.at(params, np.ones((layout.gate.p, 1)), fit.spec.blank(1)).class_totals(None)
-    else:
-        means = np.zeros((layout.n_experts, 1 + layout.size))
-        for block in rows.sample.blocks(layout.n_experts * layout.n_logits):
-            each = gate.at(params, block.z, block.x[:, : block.z.shape[1]])
-            means += each.class_totals(block.unit_weights)
-        means /= means[:, 0].sum()
-    return means[:, 0], means[:, 1:]
-
-
-def overall_gradients(shares: Array, share_slopes: Array, values: Array, slopes: Array) -> Array:
-    """The gradients of ``shares @ values``, for the experts' (K, n) values and their slopes."""
-    return np.tensordot(shares, slopes, 1) + values.T @ share_slopes
+            return linearised(fit.statistics.shares, np.full((fit.n_experts, fit.n_params), np.nan))
+        return gate.at(params, np.ones((layout.gate.p, 1)), fit.spec.blank(1)).class_totals(None)
+    totals = add(
+        gate.at(params, block.z, block.x[:, : block.z.shape[1]]).class_totals(block.unit_weights)
+        for block in rows.sample.blocks(layout.n_experts * layout.n_logits)
+    )
+    return totals / totals[:, 0].sum()
 
 
 def share_table(fit: Fit, alpha: float) -> pd.DataFrame:
     fit.model.rows("shares_conf_int()")
-    shares, gradients = shares_and_gradients(fit)
-    errors, swings = fit.errors_and_swings(gradients)
-    low, high = probability_interval(shares, errors, alpha, swings)
-    columns = {"share": shares, "se": errors, "ci_lower": low, "ci_upper": high}
-    return pd.DataFrame(columns, expert_names(fit.n_experts), copy=True)
+    return interval_frame(fit, gate_shares(fit), "share", expert_names(fit.n_experts), alpha, 1)
 
 
 @dataclass(frozen=True, eq=False)
-class Predicted:
+class Predicted(FromFit):
     predicted: pd.DataFrame
     se: pd.DataFrame
     swings: Array | None = None  # None for a prediction that was saved or made without them
-    shrunk: bool = False  # the fit has a learnt prior
 
     def limits(self, alpha: float) -> tuple[Array, Array]:
         columns = self.predicted.columns
@@ -181,15 +170,12 @@ def get_prediction(fit: Fit, given: NewData, which: Any, history: Any = None) ->
             each = estimand.at(fit.params, z[:, rows], x[:, rows])
             values[:, rows] = each.classes
             gradients = each.class_jacobians().swapaxes(1, 2)
-            errors[:, rows], swings[:, rows] = fit.errors_and_swings(gradients)
+            errors[:, rows] = fit.covariance.errors(gradients)
+            swings[:, rows] = fit.covariance.swings(gradients, fit.diagnosis.radius)
         return found
 
     found = new.mapped(with_errors)
     found = found if estimand.which == "gate" else new.cases.by_class(found)
     values, errors, swings = map(new.spread, found.reshape(3, len(labels), new.n))
-    return Predicted(
-        pd.DataFrame(values, new.labels, labels),
-        pd.DataFrame(errors, new.labels, labels),
-        swings,
-        fit.is_shrunk,
-    )
+    predicted, se = (pd.DataFrame(part, new.labels, labels) for part in (values, errors))
+    return Predicted(predicted, se, swings)

@@ -7,16 +7,24 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from moestat._design.data.names import expert_names, unique_names
+from moestat._design.data.names import expert_names, experts_and_overall, unique_names
 from moestat._design.limits import check_memory
 from moestat._fitting.fit import Fit
+from moestat._inference.delta import (
+    interval_frame,
+    of_experts,
+    quotient,
+    standard_errors,
+    with_overall,
+)
 from moestat._inference.effects.evaluation_point import read_point
-from moestat._inference.effects.marginal_utility import of_experts
 from moestat._inference.intervals import interval
-from moestat._inference.prediction import overall_gradients, responsibilities, shares_and_gradients
+from moestat._inference.prediction import gate_shares, responsibilities
 from moestat._inference.price_contrasts import Contrasts
 from moestat._utils.errors import EffectWarning, warn
 from moestat._utils.typing import Array
+
+_NO_ERROR = "no error: see summary()"
 
 _CAUTIONS = {
     "price fixed at 0": "is fixed at 0 in {0}, so there is no {1} there, or overall.",
@@ -44,14 +52,26 @@ class Valuation(NamedTuple):
     shrunk: bool
 
 
-def _ratios(utilities: Array, prices: Array, shares: Array) -> Array:
-    """Each expert's ratios and their mean (..., K + 1, a), from marginal utilities (..., K, a)."""
-    each = 0.0 - utilities / np.where(prices == 0, np.nan, prices)
-    return np.concatenate([each, (shares[..., None] * each).sum(axis=-2, keepdims=True)], axis=-2)
+def _simulated_ratios(
+    fit: Fit, utilities: Array, prices: Array, shares: Array, count: int, rng: np.random.Generator
+) -> Array:
+    """Krinsky and Robb's draws of each expert's ratios and of their mean: (K + 1, a, count)."""
+    root = fit.covariance.root
+    check_memory("n_draws", count, 8 * (root.shape[1] + 6 * (len(shares) + 1) * prices.shape[1]))
+    noise = rng.standard_normal((root.shape[1], count))
+    # Shares move on the log scale, which is exact for a constant gate and needs no rows.
+    sizes = np.maximum(shares[:, :1], np.finfo(float).tiny)
+    logits = np.hstack([np.log(sizes), shares[:, 1:] / sizes])
+    top, bottom, logits = (
+        part[..., :1] + part[..., 1:] @ root @ noise for part in (utilities, prices, logits)
+    )
+    ratios = 0.0 - top / np.where(bottom == 0, np.nan, bottom)
+    return np.concatenate([ratios, (softmax(logits, axis=0)[:, None] * ratios).sum(axis=0)[None]])
 
 
-def price_notes(prices: Array, errors: Array, alpha: float) -> Array:
+def price_notes(fit: Fit, estimates: Array, alpha: float) -> Array:
     """Fieller's interval for a ratio is unbounded just where the divisor's interval holds 0."""
+    prices, errors = estimates[..., 0], standard_errors(fit, estimates)
     faults = [prices == 0, np.prod(interval(prices, errors, alpha), axis=0) <= 0, prices > 0]
     notes = np.select(faults, list(_CAUTIONS), "")
     overall = np.select([(notes == note).any(axis=0) for note in _CAUTIONS], list(_CAUTIONS), "")
@@ -83,44 +103,30 @@ def willingness_to_pay(
     rng: np.random.Generator | None,
 ) -> tuple[pd.DataFrame, Valuation]:
     """With a generator, the limits are Krinsky and Robb's; without, the delta method's."""
-    covariance, point = fit.covariance, read_point(at, atexog)
+    point = read_point(at, atexog)
     contrasts = Contrasts(fit, *point)
     names, numerators, divisors = contrasts.ratios(price, variables)
-    utilities, utility_slopes = of_experts(fit, numerators)
-    prices, price_slopes = of_experts(fit, divisors)
-    shares, share_slopes = shares_and_gradients(fit)
-    values = _ratios(utilities, prices, shares)
-
-    divisor = np.where(prices == 0, np.nan, prices)[..., None]
-    each = -(utility_slopes + values[:-1, :, None] * price_slopes) / divisor
-    mean = overall_gradients(shares, share_slopes, values[:-1], each)
-    errors = covariance.errors(np.concatenate([each, mean[None]]))
-    low, high = interval(values, errors, alpha)
+    utilities, prices = of_experts(fit, numerators), of_experts(fit, divisors)
+    shares = gate_shares(fit)
+    index = pd.MultiIndex.from_product(
+        [experts_and_overall(fit.n_experts), names], names=["expert", "attribute"]
+    )
+    ratios = with_overall(-quotient(utilities, prices), shares)
+    frame = interval_frame(fit, ratios, "wtp", index, alpha)
+    has_no_error = frame["se"].isna().to_numpy()
     notes = ["Overall is the mean over the experts, weighted by their shares."] * (len(shares) > 1)
     notes += [_describe_average(*point)] * contrasts.averaged
     if rng is not None:
-        check_memory("n_draws", n_draws, 8 * (covariance.root.shape[1] + 6 * values.size))
-        noise = rng.standard_normal((covariance.root.shape[1], n_draws))
-        top = utilities + np.moveaxis(utility_slopes @ covariance.root @ noise, -1, 0)
-        bottom = prices + np.moveaxis(price_slopes @ covariance.root @ noise, -1, 0)
-        # Shares move on the log scale, which is exact for a constant gate and needs no rows.
-        sizes = np.maximum(shares, np.finfo(float).tiny)[:, None]
-        logits = np.log(sizes) + share_slopes @ covariance.root @ noise / sizes
-        draws = _ratios(top, bottom, softmax(logits, axis=0).T)
-        limits = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)
-        low, high = np.where(np.isnan(errors), np.nan, limits)
+        draws = _simulated_ratios(fit, utilities, prices, shares, n_draws, rng)
+        limits = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=-1).reshape(2, -1)
+        frame["ci_lower"], frame["ci_upper"] = np.where(has_no_error, np.nan, limits)
         notes.append(f"Intervals are from {n_draws:,} draws, and errors from the delta method.")
 
-    text = price_notes(prices, covariance.errors(price_slopes), alpha)
+    text = price_notes(fit, prices, alpha)
     kind = "coefficient" if (np.abs(divisors).sum(axis=1) == 1).all() else "marginal utility"
     if cautions := [*price_cautions(f"The {kind} of {price!r}", text), *contrasts.cautions]:
         warn(" ".join(cautions), EffectWarning)
-    if np.isnan(share_slopes).any():
+    if np.isnan(shares).any():
         text[-1, text[-1] == ""] = "no error without the rows"
-    text[np.isnan(errors) & (text == "")] = "no error: see summary()"
-    columns = {"wtp": values, "se": errors, "ci_lower": low, "ci_upper": high, "note": text}
-    index = pd.MultiIndex.from_product(
-        [[*expert_names(fit.n_experts), "overall"], names], names=["expert", "attribute"]
-    )
-    frame = pd.DataFrame({name: column.ravel() for name, column in columns.items()}, index)
+    frame["note"] = np.where(has_no_error & (text == "").ravel(), _NO_ERROR, text.ravel())
     return frame, Valuation(str(price), alpha, (*notes, *cautions), fit.is_shrunk)

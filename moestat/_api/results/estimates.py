@@ -3,23 +3,27 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from moestat._api.handle import Handle, wrap
+from moestat._api.handle import Handle, wrap, wrap_as
 from moestat._design.data.names import expert_names
 from moestat._design.labels.matching import along_parameters
 from moestat._fitting.fit import Fit
 from moestat._inference import wald_tests
+from moestat._inference.delta import FromFit
 from moestat._inference.intervals import interval, wald_table, z_and_p
+from moestat._report.renaming import labels_of
 from moestat._report.shrinkage import noted, term_penalties
 from moestat._utils.arguments import check_flag, public
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array
+
+T = TypeVar("T")
 
 
 class Estimates(Handle[Fit], LikelihoodModelResults):
@@ -46,6 +50,11 @@ class Estimates(Handle[Fit], LikelihoodModelResults):
 
     def _labelled(self, values: Array) -> pd.Series:
         return pd.Series(values, self._plain.model.param_names, copy=True)
+
+    def _derived(self, kind: type[T], plain: FromFit) -> T:
+        """A handle on a result of this fit, which knows the fit's prior and its labels."""
+        plain = replace(plain, shrunk=self._plain.is_shrunk)
+        return wrap_as(kind, plain, _fit_labels=labels_of(self._plain))
 
     def _noted(self, frame: pd.DataFrame) -> pd.DataFrame:
         return noted(frame, self._plain.is_shrunk)

@@ -218,7 +218,7 @@ class SGMLMoEResults(
             raise InputError("agg_weights= weights an average, so pass average=True too.")
         else:
             found = prediction.get_prediction(self._plain, given, which, history)
-        return wrap_as(Prediction, found)
+        return self._derived(Prediction, found)
 
     @property
     @public
@@ -284,7 +284,7 @@ class SGMLMoEResults(
         scale = Scale(check_option("method", method, METHODS), check_flag("aggregate", aggregate))
         dummy = check_flag("dummy", dummy)
         effects = marginal_effects(self._plain, at, atexog, dummy, variables, which, scale)
-        return wrap_as(MarginalEffects, effects, _fit_labels=labels_of(self._plain))
+        return self._derived(MarginalEffects, effects)
 
     # The mixing measure, and the number of experts
 
@@ -473,7 +473,7 @@ class SGMLMoEResults(
             False hides the progress bar.
         """
         draws = bootstrap(self._plain, n_draws, kind, rng, n_jobs, check_flag("disp", disp))
-        return wrap_as(BootstrapResults, draws, _fit_labels=labels_of(self._plain))
+        return self._derived(BootstrapResults, draws)
 
     @public
     def bootstrap_lrtest(
@@ -498,7 +498,7 @@ class SGMLMoEResults(
         """
         progress = check_flag("disp", disp)
         test = bootstrap_lrtest(self._plain, n_draws, n_starts, rng, n_jobs, progress)
-        return wrap_as(LikelihoodRatioTest, test)
+        return self._derived(LikelihoodRatioTest, test)
 
     # Plots
 

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from moestat._api.distal import DistalOutcomes
-from moestat._api.handle import wrap_as
 from moestat._api.results.estimates import Estimates
 from moestat._inference.distal import distal_means
 from moestat._inference.profiles import profiles
@@ -100,7 +99,7 @@ class TablesAndProfiles(Estimates):
         fit, names = self._plain, Renamer.of_fit(rename, self._plain)
         found = renamed(distal_means(fit, variables, sorted(labels_of(fit))), names)
         names.refuse_unused()
-        return wrap_as(DistalOutcomes, found)
+        return self._derived(DistalOutcomes, found)
 
     @public
     def equality_tests(self, *, rename: Rename = None) -> pd.DataFrame:

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 
@@ -28,3 +29,18 @@ def label_index(labels: Iterable[Any], name: str | None = None) -> pd.Index:
 
 def expert_names(n_experts: int) -> list[str]:
     return [f"expert{k + 1}" for k in range(n_experts)]
+
+
+def crossed(outer: pd.Index, inner: pd.Index) -> pd.MultiIndex:
+    """Each ``outer`` label with each ``inner`` one, which may have levels of its own.
+
+    The levels keep the order shown, so that pandas takes the index as sorted, and does not warn.
+    """
+    tiled = inner[np.tile(np.arange(len(inner)), len(outer))]
+    levels = [outer.repeat(len(inner)), *map(tiled.get_level_values, range(inner.nlevels))]
+    codes, uniques = zip(*(level.factorize() for level in levels), strict=True)
+    return pd.MultiIndex(uniques, codes, names=[level.name for level in levels])
+
+
+def experts_and_overall(n_experts: int) -> pd.Index:
+    return pd.Index([*expert_names(n_experts), "overall"], name="expert")

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from moestat._fitting.fit import Fit
+from moestat._inference.delta import standard_errors, swings
 from moestat._inference.effects.factor_levels import Level
 from moestat._inference.effects.marginal_effects import mean_probabilities
 from moestat._inference.effects.regressors import find_regressors, named_regressors
@@ -86,9 +87,9 @@ def probability_curves(
         raise InputError(f"limits= is for a number, and {name!r} has levels. Leave it out.")
     else:
         levels = variable.levels()
-    means, gradients = mean_probabilities(fit, estimand, regressor, levels, atexog)
-    errors, swings = fit.errors_and_swings(gradients)
-    n_sets = fit.n_experts if estimand.which == "expert" else 1
+    estimates = mean_probabilities(fit, estimand, regressor, levels, atexog)
+    means, errors, bands = estimates[..., 0], standard_errors(fit, estimates), None
     index = pd.Index([label for label, _ in levels], name=name, tupleize_cols=False)
-    bands = None if alpha is None else probability_interval(means, errors, alpha, swings, n_sets)
+    if alpha is not None:
+        bands = probability_interval(means, errors, alpha, swings(fit, estimates), estimand.n_sets)
     return Curves(pd.DataFrame(means, index, estimand.labels), bands, observed)

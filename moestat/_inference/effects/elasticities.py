@@ -1,12 +1,13 @@
 """The scale of an effect: a slope, an elasticity or a semi-elasticity, and how it is averaged.
 
-A *table* here has a row for each probability: a value, and then its Jacobian.
+A *table* here has a row for each probability, in the linearised form of `delta`.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from moestat._inference.delta import linearised, quotient
 from moestat._likelihood.predict import Probabilities
 from moestat._likelihood.products import weigh
 from moestat._utils.typing import Array
@@ -49,10 +50,8 @@ class Scale(NamedTuple):
 
     def average(self, pair: Array, of_slopes: bool) -> Array:
         """Divide the sums by their denominators, by the quotient rule. NaN if no row counts."""
-        sums, divisors = pair
+        table = quotient(*pair)
         with np.errstate(divide="ignore", invalid="ignore"):
-            table = sums / divisors[:, :1]
-            table[:, 1:] -= table[:, :1] * divisors[:, 1:] / divisors[:, :1]
             if self.log_y and self.aggregate and not of_slopes:
-                table = np.column_stack([np.log(table[:, 0]), table[:, 1:] / table[:, :1]])
+                table = linearised(np.log(table[:, 0]), table[:, 1:] / table[:, :1])
         return np.where(np.isfinite(table[:, :1]), table, np.nan)

@@ -14,6 +14,7 @@ from moestat._design.data.columns import Columns, Values
 from moestat._design.data.names import unique_names
 from moestat._design.specification.spec import OFFERED, Move, Spec
 from moestat._fitting.fit import Fit
+from moestat._inference.delta import FromFit, standard_errors
 from moestat._inference.effects.derivatives import Slopes
 from moestat._inference.effects.elasticities import METHODS, Scale
 from moestat._inference.effects.evaluation_point import held_values, read_point, values_at
@@ -36,7 +37,7 @@ _NUMBERS_AT_ONCE = 2**21
 
 
 @dataclass(frozen=True, eq=False)
-class Effects:
+class Effects(FromFit):
     """A row per variable or level and a column per class, and where they were taken."""
 
     margeff: pd.DataFrame
@@ -44,7 +45,6 @@ class Effects:
     where: str
     notes: list[str]
     method: str = "dydx"
-    shrunk: bool = False  # the fit has a learnt prior
 
     def frame(self, alpha: float) -> pd.DataFrame:
         effect, error = self.margeff.to_numpy().T.ravel(), self.margeff_se.to_numpy().T.ravel()
@@ -286,8 +286,7 @@ def marginal_effects(
     for needed, moves in passes.items():
         table[list(moves)] = _averages(scenario.offering(needed), list(moves.values()))
     exists = ~np.isnan(table[..., 0])
-    errors = np.full(table.shape[:2], np.nan)
-    errors[exists] = fit.covariance.errors(table[exists, 1:])
+    errors = standard_errors(fit, table)
     if bases:
         kind = " in the log probability" * scale.log_y
         notes.insert(0, f"Discrete changes{kind} are from the base level: {', '.join(bases)}.")
@@ -307,13 +306,13 @@ def marginal_effects(
     index = pd.Index(unique_names(labels), name="variable")
     margeff, margeff_se = (pd.DataFrame(a, index, estimand.labels) for a in (table[..., 0], errors))
     where = _describe_point(estimand, at, given)
-    return Effects(margeff, margeff_se, where, notes + cautions, scale.method, fit.is_shrunk)
+    return Effects(margeff, margeff_se, where, notes + cautions, scale.method)
 
 
 def mean_probabilities(
     fit: Fit, estimand: Estimand, regressor: Regressor, levels: list[Level], atexog: Any
-) -> tuple[Array, Array]:
-    """The mean over rows with the variable at each setting, (levels, labels), and its gradient."""
+) -> Array:
+    """The mean over rows with the variable at each setting: (levels, labels, 1 + parameters)."""
     rows = fit.model.rows("plot_probabilities()")
     held = held_values(estimand, rows, [], *read_point("overall", atexog))
     n, weights = fit.spec.n_rows, estimand.weights(rows)
@@ -323,5 +322,4 @@ def mean_probabilities(
     regressor, held = regressor.take(used), [(each.take(used), value) for each, value in held]
     scenario = _scenario(estimand, fit.params, cols.take(rows.columns, used), held, own, cases)
     values = (regressor.set_to(value, scenario.columns, scenario.values) for _, value in levels)
-    table = np.concatenate([_averages(scenario._replace(values=v), []) for v in values])
-    return table[..., 0], table[..., 1:]
+    return np.concatenate([_averages(scenario._replace(values=v), []) for v in values])

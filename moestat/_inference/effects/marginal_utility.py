@@ -32,12 +32,6 @@ from moestat._utils.typing import Array
 Change: TypeAlias = dict[str, Array]
 
 
-def of_experts(fit: Fit, contrasts: Array) -> tuple[Array, Array]:
-    """Each expert's values (K, n) of (n, coefficients) contrasts, and gradients (K, n, params)."""
-    places = fit.model.split(np.arange(len(fit.coefficients)))[1]
-    return fit.coefficients[places] @ contrasts.T, contrasts @ fit.gradients()[places]
-
-
 def price_in_levels(name: str) -> InputError:
     return InputError(
         f"{name!r} enters the model as levels, so it has no one slope to divide by, and the ratio "
