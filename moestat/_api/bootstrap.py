@@ -5,7 +5,7 @@ import pandas as pd
 from moestat._api.handle import Displayed, Field, Handle, P, Renamable
 from moestat._inference.bootstrap import Draws, RatioTest
 from moestat._report.inference import summarise_draws, summarise_ratio_test
-from moestat._report.renaming import Rename, Renamer
+from moestat._report.renaming import Rename
 from moestat._report.shrinkage import noted
 from moestat._report.summary_tables import Summary
 from moestat._utils.arguments import public
@@ -68,7 +68,7 @@ class BootstrapResults(Renamable, _Draws[Draws], holds=Draws):
     @public
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Percentile intervals, in the columns 0 and 1."""
-        return noted(self._plain.intervals(alpha), self._plain.shrunk)
+        return noted(self._plain.intervals(alpha), self._plain)
 
     @public
     def summary(self, alpha: float = 0.05, *, rename: Rename = None) -> Summary:
@@ -76,7 +76,8 @@ class BootstrapResults(Renamable, _Draws[Draws], holds=Draws):
 
         ``rename`` is as for `SGMLMoEResults.table`.
         """
-        return summarise_draws(self._plain, alpha, Renamer(rename, self._fit_labels))
+        with self._names(rename) as names:
+            return summarise_draws(self._plain, alpha, names)
 
 
 class LikelihoodRatioTest(_Draws[RatioTest], holds=RatioTest):

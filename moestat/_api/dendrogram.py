@@ -7,7 +7,7 @@ import pandas as pd
 from moestat._api.handle import Displayed, Handle, Renamable, as_measure, wrap
 from moestat._inference.voronoi_loss import loss_parts
 from moestat._report.displays import show_tree
-from moestat._report.renaming import Rename, Renamer
+from moestat._report.renaming import Rename
 from moestat._report.summary_tables import Summary
 from moestat._selection.dendrogram import Tree
 from moestat._utils.arguments import public
@@ -75,7 +75,9 @@ class Dendrogram(Renamable, Displayed, Handle[Tree], holds=Tree):
         """
         from moestat._report import plots
 
-        return plots.dendrogram(self.linkage, Renamer(rename, self._fit_labels), ax)
+        with self._names(rename) as names:
+            experts = names.experts(self.n_experts)
+        return plots.dendrogram(self.linkage, experts, ax)
 
     @public
     def plot_path(
@@ -109,5 +111,8 @@ class Dendrogram(Renamable, Displayed, Handle[Tree], holds=Tree):
         tree = self._plain
         chain = [tree.measure(k).to_frame() for k in range(self.n_experts, 0, -1)]
         stars = None if truth is None else tree.top.comparable(as_measure(truth)).to_frame()
-        names = Renamer(rename, self._fit_labels)
-        return plots.merge_path(chain, tree.merges, tree.top.to_frame(), stars, x, y, names, ax)
+        spread = tree.top.to_frame()
+        with self._names(rename) as names:
+            experts = names.experts(self.n_experts)
+            shown = {column: names.coefficient(column) for column in spread}
+        return plots.merge_path(chain, tree.merges, spread, stars, x, y, experts, shown, ax)

@@ -4,19 +4,19 @@ import pandas as pd
 
 from moestat._api.handle import Displayed, Handle
 from moestat._inference.distal import DistalMeans
-from moestat._report.distal import distal_table, renamed, summarise_distal
+from moestat._report.distal import distal_table, renamed_means, summarise_distal
 from moestat._report.estimate_table import EstimateTable, Style
 from moestat._report.renaming import Rename, Renamer
 from moestat._report.shrinkage import noted
 from moestat._report.summary_tables import Summary
-from moestat._utils.arguments import check_flag, public
+from moestat._utils.arguments import public
 
 
 class DistalOutcomes(Displayed, Handle[DistalMeans], holds=DistalMeans):
     """Each expert's means of outside variables, from `SGMLMoEResults.distal_outcomes`."""
 
     def _noted(self, frame: pd.DataFrame) -> pd.DataFrame:
-        return noted(frame.copy(), self._plain.shrunk)
+        return noted(frame.copy(), self._plain)
 
     @property
     def means(self) -> pd.DataFrame:
@@ -58,10 +58,8 @@ class DistalOutcomes(Displayed, Handle[DistalMeans], holds=DistalMeans):
 
         ``rename`` is as for `SGMLMoEResults.table`.
         """
-        names = Renamer(rename, self._plain.labels)
-        summary = summarise_distal(renamed(self._plain, names), alpha)
-        names.refuse_unused()
-        return summary
+        with Renamer(rename, self._plain.labels) as names:
+            return summarise_distal(renamed_means(self._plain, names), alpha)
 
     @public
     def table(
@@ -78,13 +76,9 @@ class DistalOutcomes(Displayed, Handle[DistalMeans], holds=DistalMeans):
 
         The options are those of `SGMLMoEResults.table`.
         """
-        style, names = (
-            Style.checked(digits, False, below, alpha),
-            Renamer(rename, self._plain.labels),
-        )
-        table = distal_table(self._plain, style, names, title, check_flag("notes", notes))
-        names.refuse_unused()
-        return table
+        style = Style.checked(digits, False, below, alpha, title, notes)
+        with Renamer(rename, self._plain.labels) as names:
+            return distal_table(self._plain, style, names)
 
     def _display(self) -> Summary:
         return self.table()

@@ -11,6 +11,7 @@ from typing import Any, Generic, Self, TypeVar, cast
 
 from moestat import _storage
 from moestat._design.labels.measure import Measure
+from moestat._report.renaming import Rename, Renamer
 from moestat._report.summary_tables import Summary
 from moestat._storage import files
 from moestat._utils.arguments import public
@@ -96,6 +97,9 @@ class Renamable:
     """An object that takes ``rename=``, and accepts the labels of the fit that it came from."""
 
     _fit_labels: frozenset[str] = frozenset()
+
+    def _names(self, rename: Rename, lenient: bool = False) -> Renamer:
+        return Renamer(rename, self._fit_labels, lenient)
 
 
 class Displayed:

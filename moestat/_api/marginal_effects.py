@@ -9,10 +9,10 @@ from moestat._inference.effects.marginal_effects import Effects
 from moestat._inference.intervals import z_and_p
 from moestat._report.estimate_table import EstimateTable, Style
 from moestat._report.inference import effects_table, summarise_effects
-from moestat._report.renaming import Rename, Renamer
+from moestat._report.renaming import Rename
 from moestat._report.shrinkage import noted
 from moestat._report.summary_tables import Summary
-from moestat._utils.arguments import check_flag, public
+from moestat._utils.arguments import public
 from moestat._utils.typing import Array
 
 
@@ -56,12 +56,13 @@ class MarginalEffects(Renamable, Displayed, Handle[Effects], holds=Effects):
     @public
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row per class and variable, with the columns that statsmodels gives."""
-        return noted(self._plain.frame(alpha), self._plain.shrunk)
+        return noted(self._plain.frame(alpha), self._plain)
 
     @public
     def summary(self, alpha: float = 0.05, *, rename: Rename = None) -> Summary:
         """The effects as a table to print or export. ``rename`` is as for `table`."""
-        return summarise_effects(self._plain, alpha, Renamer(rename, self._fit_labels))
+        with self._names(rename) as names:
+            return summarise_effects(self._plain, alpha, names)
 
     @public
     def table(
@@ -79,10 +80,9 @@ class MarginalEffects(Renamable, Displayed, Handle[Effects], holds=Effects):
 
         The options are those of `SGMLMoEResults.table`.
         """
-        style, with_notes = Style.checked(digits, stars, below, alpha), check_flag("notes", notes)
-        return effects_table(
-            self._plain, style, Renamer(rename, self._fit_labels), title, with_notes
-        )
+        style = Style.checked(digits, stars, below, alpha, title, notes)
+        with self._names(rename, lenient=True) as names:
+            return effects_table(self._plain, style, names)
 
     def _display(self) -> Summary:
         return self.table()

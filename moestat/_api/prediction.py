@@ -31,7 +31,7 @@ class Prediction(Displayed, Handle[Predicted], holds=Predicted):
         """Limits inside [0, 1], under the columns ``("lower" or "upper", class)``."""
         limits = self._plain.limits(alpha)
         frames = [pd.DataFrame(each, self.se.index, self.se.columns) for each in limits]
-        return noted(pd.concat(frames, axis=1, keys=["lower", "upper"]), self._plain.shrunk)
+        return noted(pd.concat(frames, axis=1, keys=["lower", "upper"]), self._plain)
 
     @public
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -45,7 +45,7 @@ class Prediction(Displayed, Handle[Predicted], holds=Predicted):
         )
         inner = classes[np.tile(np.arange(len(classes)), len(rows))]
         levels = [inner.get_level_values(i) for i in range(inner.nlevels)]
-        return noted(frame.set_index(levels, append=True), self._plain.shrunk)
+        return noted(frame.set_index(levels, append=True), self._plain)
 
     def _display(self) -> Summary:
         return show_prediction(self._plain)

@@ -8,10 +8,10 @@ import pandas as pd
 from moestat._api.handle import Renamable
 from moestat._inference.willingness_to_pay import Valuation
 from moestat._report.estimate_table import EstimateTable, Style
-from moestat._report.renaming import Rename, Renamer
-from moestat._report.shrinkage import titled
+from moestat._report.renaming import Rename
+from moestat._report.shrinkage import heading
 from moestat._report.willingness_to_pay import wtp_cells, wtp_table, wtp_title
-from moestat._utils.arguments import check_flag, public
+from moestat._utils.arguments import public
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -58,11 +58,9 @@ class WillingnessToPayFrame(Renamable, pd.DataFrame):
             come from the delta method. A ratio has none if its price is near 0, or if they would
             contradict a simulated interval.
         """
-        style = Style.checked(digits, stars, below, self._about.alpha)
-        with_notes = check_flag("notes", notes)
-        return wtp_table(
-            self, self._about, style, Renamer(rename, self._fit_labels), title, with_notes
-        )
+        style = Style.checked(digits, stars, below, self._about.alpha, title, notes)
+        with self._names(rename, lenient=True) as names:
+            return wtp_table(self, self._about, style, names)
 
     @public
     def plot_intervals(
@@ -85,10 +83,9 @@ class WillingnessToPayFrame(Renamable, pd.DataFrame):
         """
         from moestat._report import plots
 
-        about, names = self._about, Renamer(rename, self._fit_labels)
-        cells, headings = wtp_cells(self, names)
-        level = titled(f"with {100 * (1 - about.alpha):g}% interval", about.shrunk)
-        label = f"{wtp_title(about, names)},\n{level}"
-        names.warn_of_unused()
+        level = heading(f"with {100 * (1 - self._about.alpha):g}% interval", self._about)
+        with self._names(rename, lenient=True) as names:
+            cells, headings = wtp_cells(self, names)
+            label = f"{wtp_title(self._about, names)},\n{level}"
         overall = self.index[-1][0] == "overall"
         return plots.coefficients(cells, headings, label, ax, overall)

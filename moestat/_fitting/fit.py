@@ -146,7 +146,7 @@ class Fit:
         return self.model.measure(self.params, standardised)
 
     @property
-    def is_shrunk(self) -> bool:
+    def shrunk(self) -> bool:
         """Is the penalty a learnt prior?"""
         return isinstance(self.penalty, Shrinkage)
 

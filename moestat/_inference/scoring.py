@@ -117,17 +117,17 @@ class Scored:
             counts.reshape(count, count), classes.rename("observed"), classes.rename("predicted")
         )
 
-    def calibration_points(self, bins: int) -> dict[Any, tuple[Array, Array]]:
+    def calibration_points(self, bins: int) -> list[tuple[Array, Array]]:
         """For each class, mean probability and observed frequency in bins of equal width."""
-        (cases, slots, weights), points = self._first_choices(), {}
+        (cases, slots, weights), points = self._first_choices(), []
         codes = self.rows.cases.take(cases).classes_in(slots)
         probabilities = self.rows.cases.by_class(self.predicted())[:, cases]
-        for m, (label, values) in enumerate(zip(self.classes, probabilities, strict=True)):
+        for m, values in enumerate(probabilities):
             place = np.minimum(values * bins, bins - 1).astype(np.intp)
             total, predicted, observed = (
                 np.bincount(place, weights * each, bins) for each in (1, values, codes == m)
             )
             # A bin with a handful of rows shows noise, not calibration.
             used = total >= min(10, total.max())
-            points[label] = predicted[used] / total[used], observed[used] / total[used]
+            points.append((predicted[used] / total[used], observed[used] / total[used]))
         return points

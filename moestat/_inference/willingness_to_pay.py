@@ -129,4 +129,4 @@ def willingness_to_pay(
     if np.isnan(shares).any():
         text[-1, text[-1] == ""] = "no error without the rows"
     frame["note"] = np.where(has_no_error & (text == "").ravel(), _NO_ERROR, text.ravel())
-    return frame, Valuation(str(price), alpha, (*notes, *cautions), fit.is_shrunk)
+    return frame, Valuation(str(price), alpha, (*notes, *cautions), fit.shrunk)

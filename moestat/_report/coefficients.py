@@ -7,19 +7,18 @@ import numpy as np
 import pandas as pd
 
 from moestat._fitting.fit import Fit
+from moestat._inference.intervals import wald_table
 from moestat._report.estimate_table import (
     EQUALITY,
     ESTIMATES,
     EstimateTable,
     Line,
     Style,
-    lines_of,
-    with_pvalues,
+    with_equality,
 )
 from moestat._report.notes import summary_notes
 from moestat._report.numbers import count
 from moestat._report.renaming import Renamer
-from moestat._report.shrinkage import titled
 from moestat._utils.arguments import check_option, listing, suggestion
 from moestat._utils.errors import InputError
 
@@ -42,11 +41,10 @@ _DEFAULT_STATISTICS = (
 )
 
 
-def coefficient_cells(fit: Fit, estimates: pd.DataFrame, names: Renamer) -> pd.DataFrame:
-    """A row for each expert's value of each coefficient, the gate's last, as `lines_of` takes.
+def coefficient_cells(fit: Fit, alpha: float, names: Renamer) -> pd.DataFrame:
+    """A row for each expert's value of each coefficient, the gate's last, as a `tidy` frame.
 
-    ``estimates`` has `ESTIMATES` by parameter. The result also has ``gate``, ``shared``,
-    ``constant``, and the ``name`` and ``term`` of the design's column.
+    It also has ``gate``, ``shared``, ``constant``, and the ``name`` and ``term`` of the column.
     """
     spec, layout, coordinates = fit.spec, fit.model.layout, fit.model.coordinates
     gate, experts = layout.split(coordinates.places)
@@ -67,7 +65,7 @@ def coefficient_cells(fit: Fit, estimates: pd.DataFrame, names: Renamer) -> pd.D
     ]
     keys = ["row", "column", "section", "name", "term", "gate", "shared", "place"]
     cells = pd.DataFrame(rows, columns=keys)
-    cells[ESTIMATES] = estimates.to_numpy()[cells["place"]]
+    cells[ESTIMATES] = wald_table(fit.coefficients, fit.errors, alpha, fit.t_df)[cells["place"]]
     designs = (spec.gate, *spec.expert_designs)
     constants = [d.names[d.intercept] for d in designs if d.intercept is not None]
     cells["constant"] = cells["name"].isin(constants)
@@ -116,11 +114,7 @@ def _statistic_lines(fit: Fit, statistics: list[Any], names: Renamer) -> list[Li
         "relative_entropy": ("Relative entropy", [f"{fit.relative_entropy:.3f}"] * several),
     }
     chosen = [every[check_option("statistics", key, every)] for key in statistics]
-    return [
-        Line("Fit", names(label), "", cells + [""] * (fit.n_experts - len(cells)))
-        for label, cells in chosen
-        if cells
-    ]
+    return [Line("Fit", names(label), "", cells) for label, cells in chosen if cells]
 
 
 def meaning(fit: Fit, cells: pd.DataFrame, names: Renamer) -> dict[str, str]:
@@ -139,20 +133,17 @@ def expert_table(
     style: Style,
     names: Renamer,
     statistics: Any,
-    title: str | None,
-    with_notes: bool,
     equality: pd.Series | None,
 ) -> EstimateTable:
     """``equality`` has the p-values of `equality_tests`, if the table is to show them."""
     cells = cells.assign(label=cells["label"] + np.where(cells["shared"], " (shared)", ""))
     shown = _statistic_names(statistics)
-    lines = lines_of(cells, fit.n_experts, style) + _statistic_lines(fit, shown, names)
+    foot = _statistic_lines(fit, shown, names)
     notes = [" ".join(f"{part}: {said}." for part, said in meaning(fit, cells, names).items())]
     notes += style.key(cells, _ERRORS.get(fit.cov_type, "Standard errors"))
     columns = names.experts(fit.n_experts)
     if equality is not None and fit.n_experts > 1 and not cells["gate"].all():
-        terms = cells["term"].mask(cells["gate"]).groupby(cells["row"]).first()
-        lines = with_pvalues(lines, terms.to_list(), equality)
+        cells = with_equality(cells, cells["term"].mask(cells["gate"]), equality)
         columns.append(names(EQUALITY))
         notes.append(
             f"{columns[-1]}: Wald test that all of a term's coefficients are the same in every "
@@ -161,10 +152,6 @@ def expert_table(
     notes += names.notes(
         summary_notes(fit, names, null_shown=any(key in shown for key in ("llnull", "prsquared")))
     )
-    if title is None:
-        kind = "Mixture of experts" if fit.n_experts > 1 else "Logit model"
-        subject = fit.spec.wording.subject.format(response=names(fit.spec.class_index.name))
-        title = f"{kind} for {subject}"
-    names.warn_of_unused()
-    title = titled(str(title), fit.is_shrunk)
-    return EstimateTable(title, columns, lines, notes if with_notes else [])
+    kind = "Mixture of experts" if fit.n_experts > 1 else "Logit model"
+    subject = fit.spec.wording.subject.format(response=names(fit.spec.class_index.name))
+    return style.table(fit, f"{kind} for {subject}", columns, cells, notes, foot)

@@ -8,7 +8,7 @@ from moestat._design.model import Model
 from moestat._inference.prediction import Predicted
 from moestat._report.formats.grid import Facts, Row, Table
 from moestat._report.numbers import column, decimals_for, number_format
-from moestat._report.shrinkage import titled
+from moestat._report.shrinkage import heading
 from moestat._report.summary_tables import Summary, labelled
 from moestat._selection.dendrogram import Tree, cluster_names
 
@@ -72,7 +72,7 @@ def show_prediction(found: Predicted) -> Summary:
     title = f"Prediction for {n:,} row{'s' * (n != 1)}"
     title += f", of which the first {_ROWS_SHOWN}" * (n > _ROWS_SHOWN)
     note = "Probabilities, with standard errors in parentheses. summary_frame() has intervals."
-    return Display(titled(title, found.shrunk), ["", *header], rows, note)
+    return Display(heading(title, found), ["", *header], rows, note)
 
 
 def show_study(medians: pd.DataFrame, n_failed: int) -> Summary:

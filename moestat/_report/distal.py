@@ -2,25 +2,15 @@
 
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
 from moestat._design.data.names import unique_names
 from moestat._inference.distal import DistalMeans
-from moestat._inference.intervals import wald_table
-from moestat._report.estimate_table import (
-    EQUALITY,
-    ESTIMATES,
-    EstimateTable,
-    Style,
-    lines_of,
-    with_pvalues,
-)
+from moestat._report.estimate_table import EQUALITY, EstimateTable, Style, tidy, with_equality
 from moestat._report.formats.grid import Table
 from moestat._report.numbers import column, decimals_for_estimates
-from moestat._report.profiles import renamed_variable
 from moestat._report.renaming import Renamer
-from moestat._report.shrinkage import SHRUNK, titled
+from moestat._report.shrinkage import heading, prior_note
 from moestat._report.summary_tables import Summary, in_sections, labelled, limit_names
 
 _TITLE = "Outside variables by expert"
@@ -30,9 +20,9 @@ _METHOD = (
 )
 
 
-def renamed(found: DistalMeans, names: Renamer) -> DistalMeans:
+def renamed_means(found: DistalMeans, names: Renamer) -> DistalMeans:
     def relabelled(frame: pd.DataFrame) -> pd.DataFrame:
-        return frame.set_axis(unique_names(renamed_variable(label, names) for label in frame.index))
+        return frame.set_axis(unique_names(map(names.variable, frame.index)))
 
     experts = names.index(found.means.columns)
     means, bse = (relabelled(each).set_axis(experts, axis=1) for each in (found.means, found.bse))
@@ -40,7 +30,7 @@ def renamed(found: DistalMeans, names: Renamer) -> DistalMeans:
 
 
 def _notes(found: DistalMeans) -> list[str]:
-    return [_METHOD, *found.notes, *[SHRUNK] * found.shrunk]
+    return [_METHOD, *found.notes, *prior_note(found)]
 
 
 def summarise_distal(found: DistalMeans, alpha: float) -> Summary:
@@ -50,7 +40,7 @@ def summarise_distal(found: DistalMeans, alpha: float) -> Summary:
     decimals = decimals_for_estimates(variables, values[0], values[1], 4)
     rows = in_sections(variables, labelled(experts, *(column(each, decimals) for each in values)))
     header = ["", "mean", "std err", *limit_names(alpha)]
-    tables = [Table(titled(_TITLE, found.shrunk), header, rows)]
+    tables = [Table(heading(_TITLE, found), header, rows)]
     if len(tests := found.tests[found.tests["df"] > 0]):
         cells = (column(tests[key], n) for key, n in [("statistic", 2), ("df", 0), ("pvalue", 3)])
         title = "Wald tests that the experts are alike"
@@ -58,21 +48,14 @@ def summarise_distal(found: DistalMeans, alpha: float) -> Summary:
     return Summary(tables, _notes(found))
 
 
-def distal_table(
-    found: DistalMeans, style: Style, names: Renamer, title: str | None, with_notes: bool
-) -> EstimateTable:
-    found = renamed(found, names)
-    labels, columns = found.means.index, found.means.columns.to_list()
-    row, across = (each.ravel() for each in np.indices(found.means.shape))
-    values = wald_table(found.means.to_numpy().ravel(), found.bse.to_numpy().ravel(), style.alpha)
-    cells = pd.DataFrame(values, columns=ESTIMATES).assign(
-        row=row, column=across, section="", label=labels[row], fixed=False
-    )
-    lines, notes = lines_of(cells, len(columns), style), style.key(cells)
+def distal_table(found: DistalMeans, style: Style, names: Renamer) -> EstimateTable:
+    found = renamed_means(found, names)
+    labels, columns = (axis.to_list() for axis in found.means.axes)
+    cells = tidy(found.means.to_numpy(), found.bse.to_numpy(), labels, style.alpha)
+    notes = style.key(cells)
     if (found.tests["df"] > 0).any():
-        tests = found.tests.index.repeat(found.sizes).to_list()
-        lines = with_pvalues(lines, tests, found.tests["pvalue"])
+        tests = pd.Series(found.tests.index.repeat(found.sizes)[cells["row"]])
+        cells = with_equality(cells, tests, found.tests["pvalue"])
         columns.append(names(EQUALITY))
         notes.append(f"{columns[-1]}: Wald test that the variable is alike in every expert.")
-    title = titled(_TITLE if title is None else str(title), found.shrunk)
-    return EstimateTable(title, columns, lines, (notes + _notes(found)) * with_notes)
+    return style.table(found, _TITLE, columns, cells, notes + _notes(found))

@@ -8,15 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from moestat._inference.intervals import wald_table
 from moestat._report.formats import latex
 from moestat._report.formats.grid import Row, Table
 from moestat._report.numbers import decimals_for_estimates, number_format
+from moestat._report.shrinkage import Source, heading
 from moestat._report.summary_tables import Summary, in_sections
-from moestat._utils.arguments import check_count, check_level, check_option
+from moestat._utils.arguments import check_count, check_flag, check_level, check_option
 from moestat._utils.errors import InputError
+from moestat._utils.typing import Array
 
 ESTIMATES = ["coef", "se", "z", "pvalue", "ci_lower", "ci_upper"]
-EQUALITY = "p (equal)"  # the heading of the column that `with_pvalues` adds
+EQUALITY = "p (equal)"  # the heading of the column that `with_equality` fills
 _STARS = (0.1, 0.05, 0.01)
 
 
@@ -33,18 +36,26 @@ def _star_levels(stars: Any) -> list[float]:
 
 @dataclass(frozen=True)
 class Style:
+    """The checked options of a ``table`` method."""
+
     digits: int | None
     stars: list[float]
     below: str | None
     alpha: float
+    title: str | None
+    notes: bool
 
     @classmethod
-    def checked(cls, digits: Any, stars: Any, below: Any, alpha: Any) -> "Style":
+    def checked(
+        cls, digits: Any, stars: Any, below: Any, alpha: Any, title: Any, notes: Any
+    ) -> "Style":
         return cls(
             None if digits is None else check_count("digits", digits, 0),
             _star_levels(stars),
             None if below is None else check_option("below", below, ["se", "z", "pvalue", "ci"]),
             check_level(alpha),
+            None if title is None else str(title),
+            check_flag("notes", notes),
         )
 
     def key(self, cells: pd.DataFrame, errors: str = "Standard errors") -> list[str]:
@@ -58,6 +69,24 @@ class Style:
         stars = ", ".join(f"{'*' * i} p < {level:g}" for i, level in enumerate(self.stars, 1))
         said = f"{brackets.get(self.below or '', '')} {stars}{'.' * bool(stars)}".strip()
         return [said] if said and cells["se"].notna().any() else []
+
+    def table(
+        self,
+        source: Source,
+        title: str,
+        columns: Sequence[str],
+        cells: pd.DataFrame,
+        notes: Sequence[str],
+        foot: Sequence["Line"] = (),
+    ) -> "EstimateTable":
+        """``cells`` is a `tidy` frame. ``title`` applies unless the user gave one."""
+        lines = _lines(cells, len(columns), self)
+        for line in foot:
+            lines.append(
+                line._replace(cells=[*line.cells] + [""] * (len(columns) - len(line.cells)))
+            )
+        title = heading(title if self.title is None else self.title, source)
+        return EstimateTable(title, columns, lines, notes if self.notes else [])
 
 
 class Line(NamedTuple):
@@ -78,8 +107,8 @@ def _beneath(cell: Any, style: Style, spec: str) -> str:
     return f"({getattr(cell, below):{ {'z': 'z.2f', 'pvalue': '.3f'}.get(below, spec) }})"
 
 
-def lines_of(cells: pd.DataFrame, n_columns: int, style: Style) -> list[Line]:
-    """Format ``cells``, a frame of `ESTIMATES` with fixed, row, column, section and label."""
+def _lines(cells: pd.DataFrame, n_columns: int, style: Style) -> list[Line]:
+    """A line of estimates for each row of the `tidy` cells, and a line of what is beneath."""
     values, errors = cells["coef"].to_numpy(), cells["se"].to_numpy()
     spec = f"z.{style.digits}f"
     if style.digits is None:
@@ -92,23 +121,34 @@ def lines_of(cells: pd.DataFrame, n_columns: int, style: Style) -> list[Line]:
             stars = sum(cell.pvalue < level and not cell.fixed for level in style.stars)
             above[cell.column] = format(cell.coef, spec) + "*" * stars
             beneath[cell.column] = _beneath(cell, style, spec)
+        if "equality" in row and not np.isnan(cell.equality):
+            above[-1] = f"{cell.equality:.3f}"
         lines.append(Line(cell.section, cell.label, "coef", above))
         if style.below and any(beneath):
             lines.append(Line(cell.section, cell.label, style.below, beneath))
     return lines
 
 
-def with_pvalues(lines: Sequence[Line], tests: Sequence[Any], pvalues: pd.Series) -> list[Line]:
-    """The lines with one more column, which has each test's p-value beside its first estimate.
+def tidy(
+    values: Array, errors: Array, labels: Sequence[str], alpha: float, sections: Any = ""
+) -> pd.DataFrame:
+    """Estimates (rows, columns) as the frame that tables and plots take, with a row for each cell.
 
-    ``tests`` has a label of ``pvalues``, or None, for each line of estimates.
+    Its columns are the `ESTIMATES`; the cell's ``row`` and ``column``; its row's ``section`` and
+    ``label``; and whether it is ``fixed``. `with_equality` may add one more.
     """
-    left, labels = pvalues.dropna().to_dict(), iter(tests)
-    result = []
-    for line in lines:
-        pvalue = left.pop(next(labels), None) if line.statistic == "coef" else None
-        result.append(line._replace(cells=[*line.cells, "" if pvalue is None else f"{pvalue:.3f}"]))
-    return result
+    row, column = np.indices(values.shape).reshape(2, -1)
+    cells = pd.DataFrame(wald_table(values.ravel(), errors.ravel(), alpha), columns=ESTIMATES)
+    section, label = (
+        np.broadcast_to(np.array(texts, object), len(values))[row] for texts in (sections, labels)
+    )
+    return cells.assign(row=row, column=column, section=section, label=label, fixed=False)
+
+
+def with_equality(cells: pd.DataFrame, tests: pd.Series, pvalues: pd.Series) -> pd.DataFrame:
+    """Give each test's p-value to the first row of cells that ``tests`` assigns to that test."""
+    is_first = cells["row"] == cells["row"].groupby(tests).transform("min")
+    return cells.assign(equality=tests.map(pvalues).where(is_first).astype(float))
 
 
 class EstimateTable(Summary):

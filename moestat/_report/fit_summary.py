@@ -132,15 +132,14 @@ def summarise(
     meaning = spec.wording.logit.format(reference=_reference(spec, names))
     titles = {"gate": f"Gate: log odds of each expert against {names('expert1')}"}
     for k, expert in enumerate(expert_names(fit.n_experts)):
-        heading = f"Expert {k + 1}" if names(expert) == expert else names(expert)
-        titles[expert] = f"{heading} (share {fit.statistics.shares[k]:.3f}): {meaning}"
+        caption = f"Expert {k + 1}" if names(expert) == expert else names(expert)
+        titles[expert] = f"{caption} (share {fit.statistics.shares[k]:.3f}): {meaning}"
     titles["shared"] = f"Shared by all experts: {meaning}"
     tables: list[Table] = [_facts(fit, title, yname, names), *shrinkage_tables(fit, names)]
     for owner, own in entries.items():
         _, sections, lines = zip(*sorted(own, key=lambda entry: entry[0]), strict=True)
         rows = in_sections(sections, lines)
         tables.append(Table(titles[owner], estimate_header("coef", alpha, fit.use_t), rows))
-    names.refuse_unused()
     return Summary(tables, names.notes(summary_notes(fit, names)))
 
 
@@ -150,7 +149,6 @@ def summarise_flat(
     """statsmodels' ``summary2``: the header and one table, which ``tables`` holds as frames."""
     labels = [names.parameter(label) for label in fit.model.param_names]
     values, facts = _estimates(fit, alpha), _facts(fit, title, yname, names)
-    names.refuse_unused()
     header = ["", "Coef.", "Std.Err.", *estimate_header("", alpha, fit.use_t)[3:]]
     rows = _lines(fit, labels, alpha)
     if float_format is not None:
@@ -162,5 +160,5 @@ def summarise_flat(
         [facts, Table("Parameters", header, rows)], names.notes(summary_notes(fit, names))
     )
     frames = pd.DataFrame(facts.rows), pd.DataFrame(values, labels, header[1:])
-    summary.tables = [noted(frame, fit.is_shrunk) for frame in frames]
+    summary.tables = [noted(frame, fit) for frame in frames]
     return summary

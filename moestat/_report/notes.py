@@ -166,7 +166,7 @@ def warn_about(fit: Fit, convergence: bool = True) -> None:
 
 def _penalty(fit: Fit) -> list[str]:
     left_out = "The log-likelihood and the criteria leave the penalty out."
-    if fit.is_shrunk:
+    if fit.shrunk:
         return shrinkage_notes(fit, left_out)
     if not fit.penalty or fit.is_merged:
         return []

@@ -6,8 +6,10 @@ from typing import Any, Self, TypeAlias
 
 import pandas as pd
 
-from moestat._design.data.names import expert_names
+from moestat._design.data.names import expert_names, unique_names
 from moestat._fitting.fit import Fit
+from moestat._inference.effects.curves import Curves
+from moestat._inference.variables_by_case import MISSING
 from moestat._utils.arguments import listing, suggestion
 from moestat._utils.errors import InputError, LabelWarning, warn
 
@@ -63,23 +65,24 @@ class Renamer:
     """Applies ``rename``: a dict from old labels to new, or a function of a label.
 
     A key must be a label that is shown, or one of the ``known``. Those are the model's other
-    labels, so that one dict serves all its tables and plots.
+    labels, so that one dict serves all its tables and plots. Rename inside a ``with`` block,
+    whose end refuses any other key. The methods that were released with a warning are ``lenient``.
     """
 
-    def __init__(self, rename: Any, known: Iterable[str] = ()) -> None:
+    def __init__(self, rename: Any, known: Iterable[str] = (), lenient: bool = False) -> None:
         if not (rename is None or isinstance(rename, Mapping) or callable(rename)):
             raise InputError(f"rename must be a dict such as {{'age': 'Age'}}; got {rename!r}.")
         self._function: Callable[[str], Any] = rename if callable(rename) else str
         given = rename if isinstance(rename, Mapping) else {}
         self._given = {str(old): str(new) for old, new in given.items()}
-        self._seen = set(known)
+        self._seen, self._lenient = set(known), lenient
         coded = filter(None, map(_CODED_CLASS.fullmatch, self._seen))
         self._coded = {match["code"]: match["owner"] for match in coded}
         self._experts: dict[str, str] = {}  # each expert's label, by its new name
 
     @classmethod
-    def of_fit(cls, rename: Any, fit: Fit) -> Self:
-        names = cls(rename, () if rename is None else labels_of(fit))
+    def of_fit(cls, rename: Any, fit: Fit, lenient: bool = False) -> Self:
+        names = cls(rename, () if rename is None else labels_of(fit), lenient)
         names.experts(fit.n_experts)
         return names
 
@@ -105,8 +108,8 @@ class Renamer:
     def index(self, labels: pd.Index, of_levels: bool = False) -> pd.Index:
         """Rename an axis of experts, classes, levels or pairs of them, and its own names."""
         if isinstance(labels, pd.MultiIndex):
-            levels = [self.index(labels.get_level_values(i)) for i in range(labels.nlevels)]
-            return pd.MultiIndex.from_arrays(levels)
+            levels = [self.index(level) for level in labels.levels]
+            return labels.set_levels(levels).set_names([level.name for level in levels])
         owners: dict[str, str] = {}
         kept = []
         for label, old in zip(labels, map(str, labels), strict=True):
@@ -143,6 +146,16 @@ class Renamer:
         parts = [self._factor(text) for text in old]
         return label if parts == old else " \N{MULTIPLICATION SIGN} ".join(parts)
 
+    def variable(self, label: str) -> str:
+        """Rename a row of a profile, such as ``chosen price`` or ``age (missing)``."""
+        if (new := self.column(label)) != label:
+            return new
+        if label.startswith("chosen "):
+            return f"chosen {self.variable(label.removeprefix('chosen '))}"
+        if label.endswith(MISSING):
+            return self.variable(label.removesuffix(MISSING)) + MISSING
+        return label
+
     def coefficient(self, label: str) -> str:
         """Rename a column that may follow its class or alternative, as in ``Labour.age``."""
         if (new := self.column(label)) != label:
@@ -165,18 +178,33 @@ class Renamer:
         block, _, rest = label.partition(".")
         return f"{self.block(block)}.{self.coefficient(rest)}"
 
-    def _complaint(self) -> str | None:
-        if not (unused := [old for old in self._given if old not in self._seen]):
-            return None
-        hint = suggestion(unused[0], sorted(self._seen))
-        return f"rename has {listing(unused)}, which is not a label here.{hint}"
+    def __enter__(self) -> Self:
+        return self
 
-    def refuse_unused(self) -> None:
-        """Call this once every label has been renamed."""
-        if complaint := self._complaint():
-            raise InputError(complaint)
-
-    def warn_of_unused(self) -> None:
-        """Only for the methods that were released with this warning: others `refuse_unused`."""
-        if complaint := self._complaint():
+    def __exit__(self, error_type: Any, *_: Any) -> None:
+        if error_type is None and (unused := [old for old in self._given if old not in self._seen]):
+            hint = suggestion(unused[0], sorted(self._seen))
+            complaint = f"rename has {listing(unused)}, which is not a label here.{hint}"
+            if not self._lenient:
+                raise InputError(complaint)
             warn(complaint, LabelWarning)
+
+
+def renamed_profiles(frame: pd.DataFrame, classes: pd.Index, names: Renamer) -> pd.DataFrame:
+    """A row such as ``P(vote = Labour)`` or ``chosen price`` is renamed whole, or by its parts."""
+    outcomes = {
+        f"P({classes.name} = {label})": f"P({names(classes.name)} = {names(label)})"
+        for label in classes
+    }
+    rows = (
+        outcomes.get(old, old) if (new := names.variable(old)) == old else new
+        for old in frame.index
+    )
+    return frame.set_axis(unique_names(rows)).set_axis(names.index(frame.columns), axis=1)
+
+
+def renamed_curves(found: Curves, names: Renamer) -> Curves:
+    rows, columns = found.mean.axes
+    name = names.coefficient(str(rows.name))  # an attribute is named as in ``car.price``
+    rows = (names.index(rows, of_levels=True) if found.observed is None else rows).rename(name)
+    return found._replace(mean=found.mean.set_axis(rows).set_axis(names.index(columns), axis=1))

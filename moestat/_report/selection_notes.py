@@ -151,7 +151,7 @@ def _entropy_note(fit: Fit) -> list[str]:
     if fit.relative_entropy >= _LOW_ENTROPY:
         return []
     units = fit.spec.wording.cases if fit.spec.n_groups is None else "groups"
-    whose = "The shrunk fit's" if fit.is_shrunk else "The"  # the table has the unshrunk's
+    whose = "The shrunk fit's" if fit.shrunk else "The"  # the table has the unshrunk's
     return [
         f"{whose} relative entropy is {fit.relative_entropy:.3f}, too low to assign {units} to "
         "experts one by one. Shares and coefficients do not rest on such an assignment."

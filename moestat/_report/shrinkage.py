@@ -1,6 +1,7 @@
 """How tables say that a fit is shrunk by a learnt prior, and the summary's account of it."""
 
-from typing import TypeVar
+from collections.abc import Sequence
+from typing import Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -25,15 +26,26 @@ _SEPARATION = (
 _TERMS_SHOWN = 10
 
 
-def titled(title: str, is_shrunk: bool) -> str:
+class Source(Protocol):
+    """A fit, or a result that was computed from one."""
+
+    @property
+    def shrunk(self) -> bool: ...
+
+
+def heading(title: str, source: Source) -> str:
     """The title of a table, which stays when its notes are left out."""
-    return f"{title} (shrunk estimates)" if is_shrunk else title
+    return f"{title} (shrunk estimates)" if source.shrunk else title
 
 
-def noted(frame: Labelled, is_shrunk: bool) -> Labelled:
-    """A new ``frame``, with ``attrs["note"]`` set if it comes from a shrunk fit."""
-    if is_shrunk:
-        frame.attrs["note"] = SHRUNK
+def prior_note(source: Source) -> list[str]:
+    return [SHRUNK] * source.shrunk
+
+
+def noted(frame: Labelled, source: Source, notes: Sequence[str] = ()) -> Labelled:
+    """A new ``frame``, with the ``notes`` and any `prior_note` in ``attrs["note"]``."""
+    if notes := [*notes, *prior_note(source)]:
+        frame.attrs["note"] = " ".join(notes)
     return frame
 
 

@@ -5,14 +5,14 @@ import pandas as pd
 
 from moestat._inference.intervals import z_and_p
 from moestat._inference.willingness_to_pay import Valuation
-from moestat._report.estimate_table import EstimateTable, Style, lines_of
+from moestat._report.estimate_table import EstimateTable, Style
 from moestat._report.renaming import Renamer
-from moestat._report.shrinkage import SHRUNK, titled
+from moestat._report.shrinkage import prior_note
 from moestat._utils.errors import InputError
 
 
 def wtp_cells(frame: pd.DataFrame, names: Renamer) -> tuple[pd.DataFrame, list[str]]:
-    """The cells as `lines_of` takes them, and the columns' headings, each with its notes."""
+    """The cells as a `tidy` frame, and the columns' headings, each with its notes."""
     needed = {"wtp", "se", "ci_lower", "ci_upper", "note"}
     if frame.index.nlevels != 2 or not needed <= set(frame.columns):
         raise InputError(
@@ -50,19 +50,10 @@ def wtp_title(about: Valuation, names: Renamer) -> str:
     return f"Willingness to pay, in units of {names.column(about.price)}"
 
 
-def wtp_table(
-    frame: pd.DataFrame,
-    about: Valuation,
-    style: Style,
-    names: Renamer,
-    title: str | None,
-    with_notes: bool,
-) -> EstimateTable:
-    (cells, headings), own = wtp_cells(frame, names), wtp_title(about, names)
-    names.warn_of_unused()
+def wtp_table(frame: pd.DataFrame, about: Valuation, style: Style, names: Renamer) -> EstimateTable:
+    cells, headings = wtp_cells(frame, names)
     # A simulated interval can hold 0 where the delta method's p-value is small.
     holds_zero = (cells["ci_lower"] < 0) & (cells["ci_upper"] > 0)
     cells["pvalue"] = cells["pvalue"].mask(holds_zero & (cells["pvalue"] < about.alpha))
-    title = titled(own if title is None else str(title), about.shrunk)
-    notes = [*style.key(cells), *names.notes(about.notes), *[SHRUNK] * about.shrunk]
-    return EstimateTable(title, headings, lines_of(cells, len(headings), style), notes * with_notes)
+    notes = [*style.key(cells), *names.notes(about.notes), *prior_note(about)]
+    return style.table(about, wtp_title(about, names), headings, cells, notes)

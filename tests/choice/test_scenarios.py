@@ -172,7 +172,10 @@ def test_bad_input_is_named(long, weighted):
         (lambda: weighted.scenarios({"b": long.assign(price=np.nan)}), "nothing to average"),
         (lambda: weighted.scenarios({"b": long.assign(w=-1)}), "not negative"),
         (lambda: weighted.scenarios({"b": long}, agg_weights="price"), "several values"),
-        (lambda: weighted.scenarios({"b": long[::-1]}, agg_weights=[1] * 480), "or a Series indexed by the cases"),
+        (
+            lambda: weighted.scenarios({"b": long[::-1]}, agg_weights=[1] * 480),
+            "or a Series indexed by the cases",
+        ),
         (lambda: weighted.get_prediction(long, agg_weights="w"), "average=True"),
         (lambda: weighted.consumer_surplus(long.assign(trip=-long.trip), long, "price"), "common"),
         (lambda: weighted.consumer_surplus(long.assign(age=1), long, "price"), "'age' describes"),

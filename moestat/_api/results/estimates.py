@@ -17,7 +17,7 @@ from moestat._fitting.fit import Fit
 from moestat._inference import wald_tests
 from moestat._inference.delta import FromFit
 from moestat._inference.intervals import interval, wald_table, z_and_p
-from moestat._report.renaming import labels_of
+from moestat._report.renaming import Rename, Renamer, labels_of
 from moestat._report.shrinkage import noted, term_penalties
 from moestat._utils.arguments import check_flag, public
 from moestat._utils.errors import InputError
@@ -53,11 +53,21 @@ class Estimates(Handle[Fit], LikelihoodModelResults):
 
     def _derived(self, kind: type[T], plain: FromFit) -> T:
         """A handle on a result of this fit, which knows the fit's prior and its labels."""
-        plain = replace(plain, shrunk=self._plain.is_shrunk)
+        plain = replace(plain, shrunk=self._plain.shrunk)
         return wrap_as(kind, plain, _fit_labels=labels_of(self._plain))
 
+    def _names(self, rename: Rename, lenient: bool = False) -> Renamer:
+        return Renamer.of_fit(rename, self._plain, lenient)
+
+    def _renamed(
+        self, frame: pd.DataFrame, rename: Rename, notes: Sequence[str] = ()
+    ) -> pd.DataFrame:
+        """A frame of results, with its index and its ``notes`` under the user's names."""
+        with self._names(rename) as names:
+            return noted(frame.set_axis(names.index(frame.index)), self._plain, names.notes(notes))
+
     def _noted(self, frame: pd.DataFrame) -> pd.DataFrame:
-        return noted(frame, self._plain.is_shrunk)
+        return noted(frame, self._plain)
 
     @property
     def n_experts(self) -> int:

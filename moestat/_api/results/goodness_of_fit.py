@@ -5,15 +5,15 @@ from typing import Self
 
 import pandas as pd
 
-from moestat._api.handle import Handle, wrap_as
-from moestat._fitting.fit import Fit
+from moestat._api.handle import wrap_as
+from moestat._api.results.estimates import Estimates
 from moestat._inference import goodness_of_fit
 from moestat._report.notes import warn_about
 from moestat._selection.one_logit import best_one_logit
 from moestat._utils.arguments import public
 
 
-class GoodnessOfFit(Handle[Fit]):
+class GoodnessOfFit(Estimates):
     """Comparisons with the null model and one logit, criteria, fitted values and residuals."""
 
     @property

@@ -33,7 +33,7 @@ from moestat._inference.effects.elasticities import METHODS, Scale
 from moestat._inference.effects.marginal_effects import marginal_effects
 from moestat._report.fit_summary import summarise, summarise_flat
 from moestat._report.notes import warn_about
-from moestat._report.renaming import Rename, Renamer, labels_of
+from moestat._report.renaming import Rename, labels_of, renamed_curves
 from moestat._report.selection_notes import (
     UNRELIABLE_DSC,
     warn_about_dsc,
@@ -97,8 +97,8 @@ class SGMLMoEResults(
         rename : dict or function, optional
             New names for experts, variables, levels and classes, as for `table`.
         """
-        names = Renamer.of_fit(rename, self._plain)
-        return summarise(self._plain, alpha, title, yname, xname, yname_list, names)
+        with self._names(rename) as names:
+            return summarise(self._plain, alpha, title, yname, xname, yname_list, names)
 
     @public
     def summary2(
@@ -119,8 +119,8 @@ class SGMLMoEResults(
         float_format : str, optional
             A format such as ``"%.2f"`` for every number of that table.
         """
-        names = Renamer.of_fit(rename, self._plain)
-        return summarise_flat(self._plain, alpha, float_format, title, yname, names)
+        with self._names(rename) as names:
+            return summarise_flat(self._plain, alpha, float_format, title, yname, names)
 
     # Prediction
 
@@ -233,10 +233,7 @@ class SGMLMoEResults(
         They equal `shares` unless the gate's intercepts are fixed or penalised. ``rename``
         names the experts, as for `table`.
         """
-        names = Renamer.of_fit(rename, self._plain)
-        frame = prediction.share_table(self._plain, alpha)
-        names.refuse_unused()
-        return self._noted(frame.set_axis(names.index(frame.index)))
+        return self._renamed(prediction.share_table(self._plain, alpha), rename)
 
     @public
     def get_margeff(
@@ -551,8 +548,9 @@ class SGMLMoEResults(
         from moestat._report import plots
 
         found = probability_curves(self._plain, variable, which, alpha, limits, atexog)
-        names = Renamer.of_fit(rename, self._plain)
-        return plots.curves(found, which == "gate", check_flag("rug", rug), names, ax)
+        with self._names(rename) as names:
+            found = renamed_curves(found, names)
+        return plots.curves(found, which == "gate", check_flag("rug", rug), ax)
 
     # Saving
 

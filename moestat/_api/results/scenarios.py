@@ -5,32 +5,18 @@ from typing import Any
 
 import pandas as pd
 
-from moestat._api.handle import Handle
+from moestat._api.results.estimates import Estimates
 from moestat._design.new_data import NewData
-from moestat._fitting.fit import Fit
 from moestat._inference.averages import compare_scenarios
 from moestat._inference.consumer_surplus import consumer_surplus
 from moestat._inference.item_scores import item_scores
-from moestat._report.renaming import Rename, Renamer
-from moestat._report.shrinkage import SHRUNK
-from moestat._utils.arguments import check_level, public
+from moestat._report.renaming import Rename
+from moestat._utils.arguments import public
 from moestat._utils.errors import InputError
 
 
-class Scenarios(Handle[Fit]):
+class Scenarios(Estimates):
     """Shares, item scores and consumer surplus under changed data."""
-
-    def _with_notes(self, frame: pd.DataFrame, cautions: list[str], rename: Rename) -> pd.DataFrame:
-        names, index = Renamer.of_fit(rename, self._plain), frame.index
-        if isinstance(index, pd.MultiIndex):
-            levels = [names.index(level) for level in index.levels]
-            frame.index = index.set_levels(levels).set_names([level.name for level in levels])
-        else:
-            frame.index = names.index(index)
-        names.refuse_unused()
-        if notes := names.notes(cautions) + [SHRUNK] * self._plain.is_shrunk:
-            frame.attrs["note"] = " ".join(notes)
-        return frame
 
     @public
     def scenarios(
@@ -83,10 +69,8 @@ class Scenarios(Handle[Fit]):
             name: NewData(data, exog_gate, available, groups=groups)
             for name, data in scenarios.items()
         }
-        found = compare_scenarios(
-            self._plain, given, which, agg_weights, history, check_level(alpha)
-        )
-        return self._with_notes(*found, rename)
+        frame, notes = compare_scenarios(self._plain, given, which, agg_weights, history, alpha)
+        return self._renamed(frame, rename, notes)
 
     @public
     def item_scores(
@@ -114,7 +98,8 @@ class Scenarios(Handle[Fit]):
             By expert and item: ``score``, ``se``, ``ci_lower`` and ``ci_upper``. ``overall`` is
             the mean over the experts, weighted by their shares.
         """
-        return self._with_notes(*item_scores(self._plain, items, check_level(alpha)), rename)
+        frame, notes = item_scores(self._plain, items, alpha)
+        return self._renamed(frame, rename, notes)
 
     @public
     def consumer_surplus(
@@ -160,13 +145,8 @@ class Scenarios(Handle[Fit]):
             An expert's row is the mean as if it had all the cases. ``overall`` weights each
             case's experts by its gate. ``attrs["note"]`` repeats any warning.
         """
-        found = consumer_surplus(
-            self._plain,
-            NewData(new),
-            NewData(base, groups=groups),
-            price,
-            agg_weights,
-            history,
-            check_level(alpha),
+        after, before = NewData(new), NewData(base, groups=groups)
+        frame, notes = consumer_surplus(
+            self._plain, after, before, price, agg_weights, history, alpha
         )
-        return self._with_notes(*found, rename)
+        return self._renamed(frame, rename, notes)

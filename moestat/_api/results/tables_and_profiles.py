@@ -11,10 +11,9 @@ from moestat._inference.distal import distal_means
 from moestat._inference.profiles import profiles
 from moestat._inference.wald_tests import equality_tests
 from moestat._report.coefficients import chosen_cells, coefficient_cells, expert_table, meaning
-from moestat._report.distal import renamed
+from moestat._report.distal import renamed_means
 from moestat._report.estimate_table import EstimateTable, Style
-from moestat._report.profiles import renamed_profiles
-from moestat._report.renaming import Rename, Renamer, labels_of
+from moestat._report.renaming import Rename, labels_of, renamed_profiles
 from moestat._utils.arguments import check_flag, public
 
 if TYPE_CHECKING:
@@ -58,8 +57,9 @@ class TablesAndProfiles(Estimates):
         >>> res.profiles().index.tolist()
         ['share', 'P(y = 0)', 'P(y = 1)', 'x1']
         """
-        fit, names = self._plain, Renamer.of_fit(rename, self._plain)
-        return self._noted(renamed_profiles(profiles(fit, variables), fit.spec.class_index, names))
+        with self._names(rename) as names:
+            frame = profiles(self._plain, variables)
+            return self._noted(renamed_profiles(frame, self._plain.spec.class_index, names))
 
     @public
     def distal_outcomes(self, variables: Any, *, rename: Rename = None) -> DistalOutcomes:
@@ -96,10 +96,9 @@ class TablesAndProfiles(Estimates):
         >>> res.distal_outcomes(["wave"]).means.index.tolist()
         ['wave[first]', 'wave[second]']
         """
-        fit, names = self._plain, Renamer.of_fit(rename, self._plain)
-        found = renamed(distal_means(fit, variables, sorted(labels_of(fit))), names)
-        names.refuse_unused()
-        return self._derived(DistalOutcomes, found)
+        with self._names(rename) as names:
+            found = distal_means(self._plain, variables, sorted(labels_of(self._plain)))
+            return self._derived(DistalOutcomes, renamed_means(found, names))
 
     @public
     def equality_tests(self, *, rename: Rename = None) -> pd.DataFrame:
@@ -130,10 +129,8 @@ class TablesAndProfiles(Estimates):
         >>> res.equality_tests()["df"].to_dict()
         {'Intercept': 1, 'x1': 1}
         """
-        names = Renamer.of_fit(rename, self._plain)
-        tests = equality_tests(self._plain).rename(index=names.column)
-        names.refuse_unused()
-        return self._noted(tests)
+        with self._names(rename) as names:
+            return self._noted(equality_tests(self._plain).rename(index=names.column))
 
     @public
     def table(
@@ -187,17 +184,11 @@ class TablesAndProfiles(Estimates):
         EstimateTable
             It has ``as_latex``, ``as_html``, ``as_markdown``, ``as_csv`` and ``to_frame``.
         """
-        style, names = (
-            Style.checked(digits, stars, below, alpha),
-            Renamer.of_fit(rename, self._plain),
-        )
-        cells = coefficient_cells(self._plain, self.summary_frame(alpha), names)
-        cells = chosen_cells(cells, which, terms)
-        with_notes = check_flag("notes", notes)
+        fit, style = self._plain, Style.checked(digits, stars, below, alpha, title, notes)
         pvalues = self.equality_tests()["pvalue"] if check_flag("equality", equality) else None
-        return expert_table(
-            self._plain, cells, style, names, statistics, title, with_notes, pvalues
-        )
+        with self._names(rename, lenient=True) as names:
+            cells = chosen_cells(coefficient_cells(fit, alpha, names), which, terms)
+            return expert_table(fit, cells, style, names, statistics, pvalues)
 
     def _repr_html_(self) -> str:
         return self.table().as_html()
@@ -230,11 +221,10 @@ class TablesAndProfiles(Estimates):
         """
         from moestat._report import plots
 
-        fit, names = self._plain, Renamer.of_fit(rename, self._plain)
-        cells = chosen_cells(coefficient_cells(fit, self.summary_frame(alpha), names), which, terms)
-        if terms is None and not cells["constant"].all():
-            cells = cells[~cells["constant"]]
-        said = list(meaning(fit, cells, names).values())
+        with self._names(rename, lenient=True) as names:
+            cells = chosen_cells(coefficient_cells(self._plain, alpha, names), which, terms)
+            if terms is None and not cells["constant"].all():
+                cells = cells[~cells["constant"]]
+            said = list(meaning(self._plain, cells, names).values())
         label = f"{'coefficient' if said[1:] else said[0]}, with {100 * (1 - alpha):g}% interval"
-        names.warn_of_unused()
-        return plots.coefficients(cells, names.experts(fit.n_experts), label, ax)
+        return plots.coefficients(cells, names.experts(self.n_experts), label, ax)

@@ -4,11 +4,10 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from moestat._api.handle import Handle
+from moestat._api.results.estimates import Estimates
 from moestat._design.new_data import NewData
-from moestat._fitting.fit import Fit
 from moestat._inference.scoring import Scored
-from moestat._report.renaming import Rename, Renamer
+from moestat._report.renaming import Rename
 from moestat._report.shrinkage import noted
 from moestat._utils.arguments import check_count, public
 
@@ -17,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Validation(Handle[Fit]):
+class Validation(Estimates):
     """Scores, the table of observed against predicted classes, and calibration."""
 
     @public
@@ -63,7 +62,7 @@ class Validation(Handle[Fit]):
         """
         given = NewData(exog, exog_gate, available, endog, groups, weights)
         scores = Scored.read(self._plain, given, history, "evaluate()").scores()
-        return noted(scores, self._plain.is_shrunk)
+        return noted(scores, self._plain)
 
     @public
     def pred_table(
@@ -90,10 +89,9 @@ class Validation(Handle[Fit]):
         given = NewData(exog, exog_gate, available, endog, groups, weights)
         table = Scored.read(self._plain, given, history, "pred_table()").table()
         if rename is not None:
-            names = Renamer.of_fit(rename, self._plain)
-            table.index, table.columns = map(names.index, table.axes)
-            names.refuse_unused()
-        return noted(table, self._plain.is_shrunk)
+            with self._names(rename) as names:
+                table.index, table.columns = map(names.index, table.axes)
+        return noted(table, self._plain)
 
     @public
     def plot_calibration(
@@ -128,5 +126,6 @@ class Validation(Handle[Fit]):
         given = NewData(exog, exog_gate, available, endog, groups, weights)
         scored = Scored.read(self._plain, given, history, "plot_calibration()")
         points = scored.calibration_points(check_count("bins", bins))
-        names = Renamer.of_fit(rename, self._plain)
-        return plots.calibration(points, self._plain.spec.class_index.name, names, ax)
+        with self._names(rename) as names:
+            classes = names.index(scored.classes)
+        return plots.calibration(points, classes, ax)

@@ -5,9 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from moestat._api.handle import Handle
+from moestat._api.results.estimates import Estimates
 from moestat._api.willingness_to_pay import WillingnessToPayFrame
-from moestat._fitting.fit import Fit
 from moestat._inference import willingness_to_pay
 from moestat._report.renaming import labels_of
 from moestat._report.shrinkage import noted
@@ -15,7 +14,7 @@ from moestat._utils.arguments import check_count, check_option, check_rng, publi
 from moestat._utils.typing import Seed
 
 
-class WillingnessToPay(Handle[Fit]):
+class WillingnessToPay(Estimates):
     """Willingness to pay, and each person's coefficients."""
 
     @public
@@ -79,7 +78,7 @@ class WillingnessToPay(Handle[Fit]):
             generator if simulated else None,
         )
         result = WillingnessToPayFrame(frame, about=about, fit_labels=labels_of(self._plain))
-        noted(result, about.shrunk)
+        noted(result, about)
         return result
 
     @public
@@ -88,4 +87,4 @@ class WillingnessToPay(Handle[Fit]):
 
         There is a row per group, or per observation if the model has no groups.
         """
-        return noted(willingness_to_pay.individual_params(self._plain), self._plain.is_shrunk)
+        return noted(willingness_to_pay.individual_params(self._plain), self._plain)

@@ -1,7 +1,5 @@
 """Plots that check a fit or a study."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -9,7 +7,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from moestat._report.plots.canvas import CLASS_COLOURS, NEUTRAL, finish, one_axes, style
-from moestat._report.renaming import Renamer
 from moestat._utils.typing import Array
 
 
@@ -21,18 +18,14 @@ def history(values: Array, ax: Axes | None) -> Figure:
     return finish(ax, "iteration", "objective (log-likelihood less any penalty)")
 
 
-def calibration(
-    points: dict[Any, tuple[Array, Array]], title: str, names: Renamer, ax: Axes | None
-) -> Figure:
-    labels = names.index(pd.Index(list(points), name=title, tupleize_cols=False))
-    names.refuse_unused()
+def calibration(points: list[tuple[Array, Array]], classes: pd.Index, ax: Axes | None) -> Figure:
     ax = one_axes(ax)
     ax.plot([0, 1], [0, 1], color="0.6", linewidth=1)
     legend = [
         (ax.plot(*pair, marker="o", markersize=4, **style(i, CLASS_COLOURS))[0], str(label))
-        for i, (label, pair) in enumerate(zip(labels, points.values(), strict=True))
+        for i, (label, pair) in enumerate(zip(classes, points, strict=True))
     ]
-    return finish(ax, "predicted probability", "observed frequency", legend, names(title))
+    return finish(ax, "predicted probability", "observed frequency", legend, str(classes.name))
 
 
 def rates(centres: pd.DataFrame, slopes: pd.DataFrame, ax: Axes | None) -> Figure:

@@ -25,7 +25,6 @@ from moestat._report.plots.canvas import (
     style,
     tick_text,
 )
-from moestat._report.renaming import Renamer
 from moestat._utils.typing import Array
 
 _RUG_MARKS = 500
@@ -73,18 +72,8 @@ def _draw_curves(
     return lines
 
 
-def _renamed(found: Curves, names: Renamer) -> Curves:
-    rows, columns = found.mean.axes
-    name = names.coefficient(str(rows.name))  # an attribute is named as in ``car.price``
-    rows = (names.index(rows, of_levels=True) if found.observed is None else rows).rename(name)
-    mean = found.mean.set_axis(rows).set_axis(names.index(columns), axis=1)
-    names.refuse_unused()
-    return found._replace(mean=mean)
-
-
-def curves(found: Curves, of_experts: bool, rug: bool, names: Renamer, ax: Any) -> Figure:
+def curves(found: Curves, of_experts: bool, rug: bool, ax: Any) -> Figure:
     """A line with a band, or points with bars, for each column; a panel for each expert."""
-    found = _renamed(found, names)
     ylabel = "gate probability" if of_experts else "class probability"
     colours = EXPERT_COLOURS if of_experts else CLASS_COLOURS
     labels, xlabel = found.mean.columns, str(found.mean.index.name)

@@ -14,7 +14,6 @@ from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import Bbox
 
-from moestat._design.data.names import expert_names
 from moestat._measure.atoms import Merge, linkage
 from moestat._report.plots.canvas import (
     EXPERT_COLOURS,
@@ -28,24 +27,21 @@ from moestat._report.plots.canvas import (
     panels,
     tick_text,
 )
-from moestat._report.renaming import Renamer
 from moestat._selection.dendrogram import cluster_names
 from moestat._selection.table import CRITERIA
 from moestat._utils.arguments import check_option
 from moestat._utils.typing import Array
 
 
-def _leaves(n_experts: int, names: Renamer) -> list[str]:
-    """Each expert's new name, or else its number."""
-    pairs = zip(expert_names(n_experts), names.experts(n_experts), strict=True)
-    return [old.removeprefix("expert") if new == old else new for old, new in pairs]
+def _leaves(experts: list[str]) -> list[str]:
+    """Each expert's number, unless it was given a new name."""
+    return [str(k) if name == f"expert{k}" else name for k, name in enumerate(experts, 1)]
 
 
-def dendrogram(merges: Array, names: Renamer, ax: Axes | None) -> Figure:
+def dendrogram(merges: Array, experts: list[str], ax: Axes | None) -> Figure:
     from scipy.cluster import hierarchy
 
-    leaves, order = _leaves(len(merges) + 1, names), [0]
-    names.refuse_unused()
+    leaves, order = _leaves(experts), [0]
     ax = one_axes(ax)
     if len(merges):
         tree = hierarchy.dendrogram(merges, no_plot=True)
@@ -106,19 +102,20 @@ def merge_path(
     truth: pd.DataFrame | None,
     x: str | None,
     y: str | None,
-    renamer: Renamer,
+    experts: list[str],
+    shown: dict[str, str],
     ax: Axes | None,
 ) -> Figure:
-    """Experts and their merges. By default the axes are the most varied columns of ``spread``."""
+    """Experts and their merges. By default the axes are the most varied columns of ``spread``.
+
+    ``experts`` and ``shown`` have the names to print for the experts and for those columns.
+    """
     names = spread.columns.to_list()
     widest = [*spread.iloc[:, 1:].var(ddof=0).sort_values(ascending=False).index, "weight"]
     x = check_option("x", x or next(name for name in widest if name != y), names)
     y = check_option("y", y or next(name for name in widest if name != x), names)
     place = [names.index(x), names.index(y)]
-    leaves = _leaves(len(chain[0]), renamer)
-    shown = {name: renamer.coefficient(name) for name in names}
-    renamer.refuse_unused()
-    ax = one_axes(ax)
+    leaves, ax = _leaves(experts), one_axes(ax)
     count, tree = len(chain[0]), linkage(merges)
     made = [step.iloc[[merge.i]] for step, merge in zip(chain[1:], merges, strict=True)]
     atoms = pd.concat([chain[0], *made])
