@@ -230,13 +230,6 @@ class Sample:
             return self
         return replace(self, weights=weigh(self.to_rows(factors), self.weights))
 
-    def in_single_precision(self) -> "Sample":
-        """A float32 copy, which with float32 parameters gives faster, less exact passes."""
-        if self.tally is not None:
-            return self  # its passes are cheaper than the copy's would be
-        x = self.x.astype(np.float32)
-        return replace(self, x=x, z=x if self.z is self.x else self.z.astype(np.float32))
-
     def blocks(self, width: int) -> Iterator[Block]:
         """The sample in blocks sized for arrays of ``width`` numbers per row."""
         return map(self._block, row_blocks.slices(self.n_rows, width, self.offsets))

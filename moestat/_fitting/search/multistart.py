@@ -25,7 +25,6 @@ from moestat._fitting.search.subsample import Candidate, Subsample
 from moestat._likelihood.layout import Params
 from moestat._likelihood.sample import Sample
 from moestat._optimize.accelerated import approach, is_climbing
-from moestat._optimize.newton import refined_start
 from moestat._optimize.objective import Objective, Run
 from moestat._optimize.penalty import NO_PENALTY
 from moestat._utils.parallel import results_in_order
@@ -72,8 +71,7 @@ def one_expert_start(sample: Sample, maxiter: int) -> tuple[Params, Array | None
     if some.is_whole:
         return some.whole.params(zero), None
     params = approach(some.part, zero, min(maxiter, SHORT_RUN), warm=True).params
-    guess = some.guess(params)
-    return refined_start(sample, params, guess) if maxiter else (params, guess)
+    return params, some.guess(params)
 
 
 def as_run(objective: Objective, finish: Finish) -> Run:
