@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from moestat._likelihood.layout import Params
+from moestat._likelihood.products import softmax_in_place
 from moestat._likelihood.sample import Block, Sample
 from moestat._utils.typing import Array
 
@@ -132,10 +133,7 @@ def _log_joint(block: Block, gate: Array, experts: Array) -> Array:
 def _in_logs(block: Block, gate: Array, experts: Array) -> tuple[Array, Array]:
     """As `_in_odds` but on the log scale, which is safe for large logits and long groups."""
     joint = _log_joint(block, gate, experts)
-    top = joint.max(axis=0)
-    _exp_below(joint, top)
-    total = joint.sum(axis=0)
-    joint *= 1 / total
+    top, total = softmax_in_place(joint, lowest=_LOWEST_EXPONENT)
     return top + np.log(total) - pinned_softmax(gate), joint
 
 

@@ -8,7 +8,7 @@ from scipy.special import log_softmax, logsumexp
 
 from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import expert_loglikes, expert_scores
-from moestat._likelihood.products import row_products, weigh
+from moestat._likelihood.products import row_products, softmax_in_place, weigh
 from moestat._likelihood.row_blocks import slices
 from moestat._likelihood.sample import Sample
 from moestat._utils.typing import Array
@@ -20,14 +20,6 @@ def _with_pinned(logits: Array) -> Array:
     full = np.zeros((*lead, free + 1, n))
     full[..., 1:, :] = logits
     return full
-
-
-def _softmax(logits: Array) -> Array:
-    """Softmax over the second last axis. In place, as SciPy's spends most time copying."""
-    logits -= logits.max(axis=-2, keepdims=True)
-    np.exp(logits, out=logits)
-    logits /= logits.sum(axis=-2, keepdims=True)
-    return logits
 
 
 class Histories:
@@ -94,7 +86,8 @@ class Probabilities:
     @cached_property
     def gate(self) -> Array:
         """Each expert's probability: (K, n)."""
-        return _softmax(self._membership_logits())
+        softmax_in_place(values := self._membership_logits())
+        return values
 
     def _offered_logits(self) -> Array:
         logits, available = self._expert_logits(self.x), self._expert.available(self.x)
@@ -103,7 +96,8 @@ class Probabilities:
     @cached_property
     def experts(self) -> Array:
         """The class probabilities within each expert: (K, M, n)."""
-        return _softmax(self._offered_logits())
+        softmax_in_place(values := self._offered_logits(), axis=1)
+        return values
 
     @cached_property
     def joint(self) -> Array:

@@ -1,4 +1,4 @@
-"""Products of rows, from which scores and information matrices are summed."""
+"""Arithmetic on blocks of rows: the softmax, and products that sum to scores and information."""
 
 from functools import cache, cached_property
 from typing import NamedTuple
@@ -10,6 +10,23 @@ from moestat._utils.typing import Array
 
 def weigh(values: Array, weights: Array | None) -> Array:
     return values if weights is None else values * weights
+
+
+def softmax_in_place(
+    logits: Array, axis: int = 0, lowest: float | None = None, weights: Array | float = 1
+) -> tuple[Array, Array]:
+    """Turn logits into probabilities times ``weights``. SciPy's softmax spends most time copying.
+
+    Returns the largest logits and the totals, so that the log-sum-exp is ``top + log(total)``.
+    No logit counts as further below the largest than ``lowest``.
+    """
+    top = logits.max(axis=axis, keepdims=True)
+    logits -= top
+    if lowest is not None:
+        logits.clip(lowest, 0.0, out=logits)
+    total = np.exp(logits, out=logits).sum(axis=axis, keepdims=True)
+    logits *= weights / total
+    return top.squeeze(axis), total.squeeze(axis)
 
 
 def row_products(left: Array, right: Array) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 
 from moestat._likelihood.layout import Layout, Params
 from moestat._likelihood.posterior import pinned_softmax
+from moestat._likelihood.products import softmax_in_place
 from moestat._likelihood.tally import FeatureBlocks, Features, Tally
 from moestat._utils.typing import Array
 
@@ -23,11 +24,8 @@ def _softmax(block: Features, coefficients: Array, weighted: bool) -> tuple[Arra
     n_experts, count, size = coefficients.shape
     values = block.times(coefficients.reshape(n_experts * count, size))
     values = values.reshape(n_experts, count, -1)
-    top = values.max(axis=0)
-    values -= top
-    np.exp(values.clip(_LOWEST_EXPONENT[values.dtype], 0.0, out=values), out=values)
-    total = values.sum(axis=0)
-    values *= (block.weights if weighted else 1) / total
+    weights = block.weights if weighted else 1
+    top, total = softmax_in_place(values, 0, _LOWEST_EXPONENT[values.dtype], weights)
     top += np.log(total, out=total)
     return top, values
 
