@@ -20,7 +20,7 @@ except ImportError as error:
 import pandas as pd
 
 from moestat._api.model import SGMLMoE
-from moestat._design.data import sklearn_features
+from moestat._data import sklearn_features
 from moestat._utils.arguments import check_count, check_rng
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array

@@ -10,10 +10,10 @@ from numpy.testing import assert_allclose
 
 from moestat import MixingMeasure, SGMLMoE, simulate
 from moestat._api.handle import unwrap, wrap_as
-from moestat._design.logit_family import LogitFamily
 from moestat._fitting.search import multistart, settings, subsample
 from moestat._fitting.search.settings import Size
 from moestat._likelihood.passes import loglike
+from moestat._model.logit_family import LogitFamily
 from moestat._optimize.objective import Objective
 from moestat._optimize.penalty import WEAK_RIDGE
 from moestat._selection import all_rows, likelihood_path, maxima

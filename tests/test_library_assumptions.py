@@ -13,8 +13,8 @@ import pytest
 from numpy.testing import assert_allclose
 from threadpoolctl import ThreadpoolController
 
-from moestat._design import patsy_internals as internals
-from moestat._design.user_code.cloudpickle_internals import (
+from moestat._formula import patsy_internals as internals
+from moestat._formula.user_code.cloudpickle_internals import (
     CodePickler,
     classes_unchanged,
     holds_bytecode,

@@ -13,8 +13,8 @@ from scipy.special import log_softmax
 
 from moestat import InputError, SeparationWarning, SGMLMoE, load, simulate
 from moestat._api.handle import unwrap
-from moestat._design.logit_family import LogitFamily
 from moestat._fitting.task import read_task
+from moestat._model.logit_family import LogitFamily
 from moestat._selection import logit_candidates
 from moestat._selection.one_logit import best_one_logit
 from tests.support import SCENARIOS, assert_same_fit, formula_of, quiet

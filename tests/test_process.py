@@ -16,8 +16,8 @@ import pandas as pd
 import pytest
 
 import moestat
-from moestat._design.user_code.copying import private_copy
-from moestat._design.user_code.inspection import is_compiled, is_library
+from moestat._formula.user_code.copying import private_copy
+from moestat._formula.user_code.inspection import is_compiled, is_library
 
 PRELUDE = """
 import multiprocessing, os, random, sys, threading, warnings
@@ -145,7 +145,7 @@ def test_a_library_is_told_from_the_users_module_beside_it(tmp_path, monkeypatch
 
 
 def test_an_extensions_type_is_shared_even_if_its_module_is_unknown(monkeypatch):
-    monkeypatch.setattr("moestat._design.user_code.copying.is_library", lambda _: False)
+    monkeypatch.setattr("moestat._formula.user_code.copying.is_library", lambda _: False)
     kind = pd.Interval.__base__
     assert private_copy(kind, "kind") is kind
     assert not is_compiled(type("Mine", (dict,), {"fetch": dict.get}))

@@ -16,7 +16,7 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from moestat import InputError, simulate
-from moestat._design.data import sklearn_features as features
+from moestat._data import sklearn_features as features
 from moestat.sklearn import SGMLMoEClassifier
 from tests.support import SCENARIOS, fit, quiet
 

@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any, Generic, Self, TypeVar, cast
 
 from moestat import _storage
-from moestat._design.labels.measure import Measure
+from moestat._model.measure import Measure
 from moestat._report.renaming import Rename, Renamer
 from moestat._report.summary_tables import Summary
 from moestat._storage import files

@@ -7,9 +7,9 @@ import pandas as pd
 
 from moestat._api.dendrogram import Dendrogram
 from moestat._api.handle import Displayed, Handle, as_measure, wrap_as
-from moestat._design.labels.measure import Measure, read_measure
-from moestat._design.labels.measure_covariates import normal_covariates
 from moestat._measure import voronoi
+from moestat._model.measure import Measure, read_measure
+from moestat._model.measure_covariates import normal_covariates
 from moestat._report.displays import show_measure
 from moestat._report.summary_tables import Summary
 from moestat._selection.dendrogram import Tree

@@ -14,22 +14,22 @@ from statsmodels.base.model import LikelihoodModel
 from moestat._api.handle import Handle, plain_or_same, wrap_as
 from moestat._api.results.results import SGMLMoEResults, selection_of
 from moestat._api.selection import Selection
-from moestat._design.data.long_form import read_keys
-from moestat._design.formula.request import from_arrays, from_formulas
-from moestat._design.model import Model
-from moestat._design.new_data import NewData
-from moestat._design.prepare import prepare
-from moestat._design.responses import kinds_by_alternative
-from moestat._design.specification.options import Options
-from moestat._design.specification.ordinal_spec import read_ordinal
-from moestat._design.specification.spec import Spec
+from moestat._data.long_form import read_keys
 from moestat._fitting.task import read_task
+from moestat._formula.request import from_arrays, from_formulas
 from moestat._inference.prediction import predict_rows
 from moestat._likelihood import passes
 from moestat._likelihood.information import information
 from moestat._likelihood.layout import Params
 from moestat._likelihood.products import weigh
 from moestat._likelihood.sample import Sample
+from moestat._model.model import Model
+from moestat._model.new_data import NewData
+from moestat._model.options import Options
+from moestat._model.ordinal_spec import read_ordinal
+from moestat._model.prepare import prepare
+from moestat._model.responses import kinds_by_alternative
+from moestat._model.spec import Spec
 from moestat._report.displays import show_model
 from moestat._report.notes import warn_about
 from moestat._report.selection_notes import warn_about_dsc

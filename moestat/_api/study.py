@@ -7,7 +7,6 @@ import pandas as pd
 
 from moestat._api.handle import Displayed, Field, Handle, as_measure, wrap_as
 from moestat._api.measure import MixingMeasure
-from moestat._design.limits import TASK_BYTES, check_memory, check_size
 from moestat._inference.convergence import theory_metrics
 from moestat._measure.atoms import noisy_copies
 from moestat._report.displays import show_study
@@ -24,6 +23,7 @@ from moestat._utils.arguments import (
     public,
 )
 from moestat._utils.errors import InputError
+from moestat._utils.limits import TASK_BYTES, check_memory, check_size
 from moestat._utils.typing import Seed
 
 if TYPE_CHECKING:

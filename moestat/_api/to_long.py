@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from moestat._design.data.wide_form import lengthen
+from moestat._data.wide_form import lengthen
 from moestat._utils.arguments import public
 
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import coo_array
 
-from moestat._design.specification.clusters import Clusters
 from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import unit_scores
 from moestat._likelihood.products import weigh
 from moestat._likelihood.sample import Sample
+from moestat._model.clusters import Clusters
 from moestat._optimize.objective import Objective
 from moestat._optimize.stationary import noise_level, saddle_level
 from moestat._utils.typing import Array

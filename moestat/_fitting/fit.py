@@ -5,10 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from moestat._design.labels.measure import Measure
-from moestat._design.model import Model
-from moestat._design.specification.clusters import Clusters
-from moestat._design.specification.spec import Spec
 from moestat._fitting.covariance import Covariance
 from moestat._fitting.diagnose import Diagnosis
 from moestat._fitting.outcome import StartRecord
@@ -17,6 +13,10 @@ from moestat._fitting.settings import Settings
 from moestat._likelihood import criteria
 from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import FitStatistics
+from moestat._model.clusters import Clusters
+from moestat._model.measure import Measure
+from moestat._model.model import Model
+from moestat._model.spec import Spec
 from moestat._optimize.evidence import Evidence
 from moestat._optimize.penalty import BLOCKS, Penalty, Ridge, Shrinkage
 from moestat._utils.typing import Array

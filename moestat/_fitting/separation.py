@@ -12,16 +12,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from moestat._design.data.cases import Cases
-from moestat._design.data.columns import Values, combinations
-from moestat._design.data.long_form import LongCases
-from moestat._design.formula.design_matrix import Design
-from moestat._design.specification.choice_spec import attributes
-from moestat._design.specification.rows import Rows
-from moestat._design.specification.spec import Spec
+from moestat._data.cases import Cases
+from moestat._data.columns import Values, combinations
+from moestat._data.long_form import LongCases
+from moestat._data.rows import Rows
 from moestat._fitting.diagnose import Diagnosis
+from moestat._formula.design_matrix import Design
 from moestat._likelihood.layout import Params
 from moestat._likelihood.outcomes import SeveralChoices
+from moestat._model.choice_spec import attributes
+from moestat._model.spec import Spec
 from moestat._utils.arguments import listing
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array

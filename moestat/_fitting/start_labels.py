@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from moestat._design.data import columns as cols
-from moestat._design.model import Model
+from moestat._data import columns as cols
 from moestat._likelihood.layout import Params
 from moestat._likelihood.products import weigh
+from moestat._model.model import Model
 from moestat._optimize.em import m_step
 from moestat._optimize.objective import Objective
 from moestat._optimize.penalty import WEAK_RIDGE

@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from moestat._design.model import Model
-from moestat._design.specification.clusters import Clusters, read_clusters
 from moestat._fitting.covariance import COV_TYPES, Covariance, covariance
 from moestat._fitting.diagnose import diagnose
 from moestat._fitting.estimate import estimate, estimate_from
@@ -19,6 +17,8 @@ from moestat._fitting.settings import DEFAULT_TOL, Settings
 from moestat._fitting.start_labels import start_from_labels
 from moestat._likelihood.passes import FitStatistics, fit_statistics
 from moestat._likelihood.sample import Sample
+from moestat._model.clusters import Clusters, read_clusters
+from moestat._model.model import Model
 from moestat._optimize.evidence import evidence_and_spread
 from moestat._optimize.objective import Callback, Objective
 from moestat._optimize.penalty import Shrinkage

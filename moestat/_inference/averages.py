@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import coo_array
 
-from moestat._design.data.names import crossed, label_index
-from moestat._design.new_data import NewData
+from moestat._data.names import crossed, label_index
 from moestat._fitting.fit import Fit
 from moestat._inference.delta import interval_frame, standard_errors, swings
 from moestat._inference.estimands import Estimand
@@ -21,6 +20,7 @@ from moestat._inference.populations import Population, comparable, read_populati
 from moestat._inference.prediction import Predicted
 from moestat._likelihood.predict import Probabilities
 from moestat._likelihood.row_blocks import slices
+from moestat._model.new_data import NewData
 from moestat._utils.errors import AverageWarning, InputError, warn
 from moestat._utils.typing import Array
 

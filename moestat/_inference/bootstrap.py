@@ -9,9 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from moestat._design.data.names import expert_names
-from moestat._design.limits import TASK_BYTES, check_memory
-from moestat._design.specification.clusters import are_coarse
+from moestat._data.names import expert_names
 from moestat._fitting.fit import Fit
 from moestat._inference.bootstrap_draws import (
     Draw,
@@ -22,11 +20,13 @@ from moestat._inference.bootstrap_draws import (
 )
 from moestat._inference.delta import FromFit
 from moestat._likelihood.outcomes import Observations
+from moestat._model.clusters import are_coarse
 from moestat._optimize.penalty import Shrinkage
 from moestat._simulation.frames import check_whole_weights
 from moestat._simulation.responses import parametric, resampled, resampled_clusters
 from moestat._utils.arguments import check_count, check_level, check_option, check_rng
 from moestat._utils.errors import FailedRunWarning, InputError, warn
+from moestat._utils.limits import TASK_BYTES, check_memory
 from moestat._utils.parallel import run_tasks
 from moestat._utils.typing import Array, Seed
 

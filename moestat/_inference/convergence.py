@@ -5,9 +5,9 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import xlogy
 
-from moestat._design.labels.measure import Measure
 from moestat._measure.atoms import merge_chain
 from moestat._measure.voronoi import Atoms, Cells, total_variation, voronoi_cells
+from moestat._model.measure import Measure
 from moestat._simulation.frames import Drawn
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array

@@ -13,9 +13,8 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
-from moestat._design.data.names import expert_names, unique_names
-from moestat._design.limits import MANY_VALUES
-from moestat._design.specification.rows import Rows
+from moestat._data.names import expert_names, unique_names
+from moestat._data.rows import Rows
 from moestat._fitting.fit import Fit
 from moestat._inference.delta import FromFit
 from moestat._inference.intervals import interval
@@ -27,6 +26,7 @@ from moestat._likelihood.products import weigh
 from moestat._likelihood.row_blocks import add, slices
 from moestat._utils.arguments import listing
 from moestat._utils.errors import InputError, MoestatWarning, warn
+from moestat._utils.limits import MANY_VALUES
 from moestat._utils.typing import Array
 
 _LOW_ENTROPY = 0.5

@@ -6,10 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from moestat._design.data.names import expert_names
-from moestat._design.model import Model
-from moestat._design.specification.rows import Rows
-from moestat._design.specification.spec import Spec
+from moestat._data.names import expert_names
+from moestat._data.rows import Rows
 from moestat._likelihood.layout import Params
 from moestat._likelihood.predict import (
     Histories,
@@ -17,6 +15,8 @@ from moestat._likelihood.predict import (
     PartProbabilities,
     Probabilities,
 )
+from moestat._model.model import Model
+from moestat._model.spec import Spec
 from moestat._utils.arguments import check_option
 from moestat._utils.typing import Array
 

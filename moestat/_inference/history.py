@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from moestat._design.data.groups import find_groups
-from moestat._design.model import Model
-from moestat._design.new_data import NewData, read_responses, read_rows, warn_if_unweighted
-from moestat._design.specification.rows import Rows
+from moestat._data.groups import find_groups
+from moestat._data.rows import Rows
 from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import expert_loglikes
 from moestat._likelihood.predict import Histories, predict
+from moestat._model.model import Model
+from moestat._model.new_data import NewData, read_responses, read_rows, warn_if_unweighted
 from moestat._utils.arguments import listing
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from moestat._design.data.weights import checked_weights
-from moestat._design.new_data import NewData
-from moestat._design.specification.rows import Rows
+from moestat._data.rows import Rows
+from moestat._data.weights import checked_weights
 from moestat._fitting.fit import Fit
 from moestat._inference.history import read_with_history
 from moestat._likelihood.predict import Histories
+from moestat._model.new_data import NewData
 from moestat._utils.arguments import listing, titled
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array

@@ -9,10 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from moestat._design.data.names import expert_names
-from moestat._design.model import Model
-from moestat._design.new_data import NewData, read_built_rows, read_responses
-from moestat._design.specification.rows import Rows
+from moestat._data.names import expert_names
+from moestat._data.rows import Rows
 from moestat._fitting.fit import Fit
 from moestat._inference.delta import FromFit, interval_frame, linearised
 from moestat._inference.estimands import PARTS, Estimand
@@ -28,6 +26,8 @@ from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import unit_posteriors
 from moestat._likelihood.predict import predict
 from moestat._likelihood.row_blocks import add, slices
+from moestat._model.model import Model
+from moestat._model.new_data import NewData, read_built_rows, read_responses
 from moestat._utils.arguments import check_flag, check_option
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array

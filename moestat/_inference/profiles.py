@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from moestat._design.data.names import expert_names, unique_names
-from moestat._design.limits import MAX_CLASSES
-from moestat._design.specification.rows import Rows
+from moestat._data.names import expert_names, unique_names
+from moestat._data.rows import Rows
 from moestat._fitting.fit import Fit
 from moestat._inference.variables_by_case import MISSING, Variable, describes_groups, read_variables
 from moestat._likelihood.passes import unit_posteriors
 from moestat._likelihood.predict import Probabilities
 from moestat._likelihood.products import weigh
 from moestat._likelihood.row_blocks import slices
+from moestat._utils.limits import MAX_CLASSES
 from moestat._utils.typing import Array
 
 

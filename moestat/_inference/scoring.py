@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from moestat._design.new_data import NewData, read_responses, warn_if_unweighted
-from moestat._design.specification.rows import Rows
+from moestat._data.rows import Rows
 from moestat._fitting.fit import Fit
 from moestat._inference.history import log_joint, read_history, with_history
 from moestat._likelihood.passes import loglike
 from moestat._likelihood.predict import Histories, predict
 from moestat._likelihood.products import weigh
+from moestat._model.new_data import NewData, read_responses, warn_if_unweighted
 from moestat._utils.errors import InputError, MoestatWarning, warn
 from moestat._utils.typing import Array
 

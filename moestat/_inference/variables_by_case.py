@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import coo_array, csr_array
 
-from moestat._design.data import columns as cols
-from moestat._design.data.table import DataTable
-from moestat._design.limits import MANY_VALUES
-from moestat._design.model import Model
-from moestat._design.specification.rows import Rows
+from moestat._data import columns as cols
+from moestat._data.rows import Rows
+from moestat._data.table import DataTable
+from moestat._model.model import Model
 from moestat._utils.arguments import listing
 from moestat._utils.errors import InputError
+from moestat._utils.limits import MANY_VALUES
 from moestat._utils.typing import Array
 
 MISSING = " (missing)"  # ends the label of the share of missing values

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from moestat._design.data.names import expert_names
-from moestat._design.labels.measure import Measure
+from moestat._data.names import expert_names
 from moestat._measure.voronoi import Cells, voronoi_cells
+from moestat._model.measure import Measure
 
 _PARTS = ("weight_mismatch", "singleton", "overcovered")
 

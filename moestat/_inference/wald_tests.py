@@ -9,10 +9,10 @@ import pandas as pd
 import patsy
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from moestat._design.data.table import check_same_index
-from moestat._design.labels.matching import along_parameters
-from moestat._design.model import Model
+from moestat._data.table import check_same_index
 from moestat._fitting.fit import Fit
+from moestat._model.matching import along_parameters
+from moestat._model.model import Model
 from moestat._utils.arguments import listing
 from moestat._utils.errors import InputError, MoestatWarning, warn
 from moestat._utils.typing import Array

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from moestat._design.data.names import expert_names, experts_and_overall, unique_names
-from moestat._design.limits import check_memory
+from moestat._data.names import expert_names, experts_and_overall, unique_names
 from moestat._fitting.fit import Fit
 from moestat._inference.delta import (
     interval_frame,
@@ -22,6 +21,7 @@ from moestat._inference.intervals import interval
 from moestat._inference.prediction import gate_shares, responsibilities
 from moestat._inference.price_contrasts import Contrasts
 from moestat._utils.errors import EffectWarning, warn
+from moestat._utils.limits import check_memory
 from moestat._utils.typing import Array
 
 _NO_ERROR = "no error: see summary()"

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from moestat._design.labels.measure import Measure
-from moestat._design.model import Model
 from moestat._inference.prediction import Predicted
+from moestat._model.measure import Measure
+from moestat._model.model import Model
 from moestat._report.formats.grid import Facts, Row, Table
 from moestat._report.numbers import column, decimals_for, number_format
 from moestat._report.shrinkage import heading

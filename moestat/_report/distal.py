@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from moestat._design.data.names import unique_names
+from moestat._data.names import unique_names
 from moestat._inference.distal import DistalMeans
 from moestat._report.estimate_table import EQUALITY, EstimateTable, Style, tidy, with_equality
 from moestat._report.formats.grid import Table

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from moestat._design.data.names import expert_names
-from moestat._design.responses import KINDS
-from moestat._design.specification.spec import Spec
+from moestat._data.names import expert_names
 from moestat._fitting.fit import Fit
 from moestat._inference.intervals import wald_table
+from moestat._model.responses import KINDS
+from moestat._model.spec import Spec
 from moestat._report.formats.grid import Facts, Row, Table
 from moestat._report.notes import summary_notes
 from moestat._report.numbers import count

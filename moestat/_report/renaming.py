@@ -6,7 +6,7 @@ from typing import Any, Self, TypeAlias
 
 import pandas as pd
 
-from moestat._design.data.names import expert_names, unique_names
+from moestat._data.names import expert_names, unique_names
 from moestat._fitting.fit import Fit
 from moestat._inference.effects.curves import Curves
 from moestat._inference.variables_by_case import MISSING

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from moestat._design.specification.clusters import are_coarse
 from moestat._fitting.fit import Fit
+from moestat._model.clusters import are_coarse
 from moestat._report.numbers import count
 from moestat._selection.merging import is_firm
 from moestat._selection.selected import SelectedModel

@@ -7,7 +7,7 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary as StatsmodelsSummary
 from statsmodels.iolib.table import SimpleTable
 
-from moestat._design.data.names import expert_names
+from moestat._data.names import expert_names
 from moestat._report.formats import latex, markup, text
 from moestat._report.formats.grid import Row, Table
 from moestat._report.numbers import column, decimals_for_estimates

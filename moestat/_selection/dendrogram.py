@@ -6,11 +6,11 @@ from typing import Any
 
 import pandas as pd
 
-from moestat._design.data.names import expert_names
-from moestat._design.labels.measure import Measure
-from moestat._design.model import Model
+from moestat._data.names import expert_names
 from moestat._likelihood.layout import Params
 from moestat._measure import atoms
+from moestat._model.measure import Measure
+from moestat._model.model import Model
 from moestat._utils.arguments import check_count
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from moestat._design.logit_family import LogitFamily, LogitTerm
 from moestat._fitting.fit import Fit
 from moestat._likelihood.layout import Params
 from moestat._likelihood.row_blocks import slices
@@ -20,6 +19,7 @@ from moestat._likelihood.score_tests import (
     coefficients_per_column,
     forward_steps,
 )
+from moestat._model.logit_family import LogitFamily, LogitTerm
 from moestat._utils.typing import Array
 
 # Products are formed among this many factors, those most related to the response.

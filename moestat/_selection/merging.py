@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from moestat._design.model import Model
 from moestat._fitting.estimate import by_share, estimate
 from moestat._fitting.fit import Fit
 from moestat._fitting.outcome import Estimate
@@ -18,6 +17,7 @@ from moestat._likelihood.coordinates import from_atoms
 from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import fit_statistics, loglike
 from moestat._likelihood.sample import Sample
+from moestat._model.model import Model
 from moestat._optimize.objective import Objective, Run
 from moestat._optimize.penalty import Penalty, Shrinkage
 from moestat._selection.dendrogram import Tree

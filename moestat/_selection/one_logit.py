@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from moestat._design.logit_family import LogitFamily, LogitTerm
-from moestat._design.model import Model
 from moestat._fitting.fit import Fit
 from moestat._fitting.search.subsample import Subsample
 from moestat._fitting.settings import Settings
 from moestat._fitting.task import FitTask
 from moestat._likelihood.passes import loglike
+from moestat._model.logit_family import LogitFamily, LogitTerm
+from moestat._model.model import Model
 from moestat._optimize.objective import Objective
 from moestat._optimize.penalty import NO_PENALTY
 from moestat._selection.logit_candidates import Candidate, Candidates

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from moestat._design.model import Model
 from moestat._fitting.estimate import by_share
 from moestat._fitting.fit import Fit
 from moestat._fitting.outcome import Estimate
 from moestat._fitting.search.settings import LONG_RUN, SHORT_RUN
 from moestat._fitting.search.subsample import Subsample
+from moestat._model.model import Model
 from moestat._optimize.accelerated import approach
 from moestat._selection.likelihood_path import firm_overfit, rows_to_search
 from moestat._selection.merging import Merging, is_firm

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from moestat._design.model import Model
 from moestat._fitting.estimate import estimate
 from moestat._fitting.fit import Fit
 from moestat._fitting.outcome import Estimate
@@ -16,6 +15,7 @@ from moestat._fitting.settings import Settings
 from moestat._fitting.task import FitTask
 from moestat._likelihood.passes import fit_statistics
 from moestat._likelihood.sample import Sample
+from moestat._model.model import Model
 from moestat._selection.cross_validation import cross_validate
 from moestat._selection.engine import ROWS_ABOVE, Engine
 from moestat._selection.likelihood_path import rows_to_search

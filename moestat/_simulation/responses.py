@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from moestat._design.limits import check_memory
 from moestat._likelihood.layout import Params
 from moestat._likelihood.outcomes import Observations, OneChoice, Outcomes, SeveralChoices
 from moestat._likelihood.predict import predict
 from moestat._likelihood.products import weigh
 from moestat._likelihood.sample import Sample
+from moestat._utils.limits import check_memory
 from moestat._utils.typing import Array
 
 

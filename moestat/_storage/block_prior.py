@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, field, replace
 
-from moestat._design.formula.design_matrix import Design
-from moestat._design.specification.choice_spec import ChoiceSpec
-from moestat._design.specification.spec import Spec
+from moestat._formula.design_matrix import Design
 from moestat._likelihood.basis import Basis
 from moestat._likelihood.experts import ExpertKind, Multinomial
 from moestat._likelihood.layout import Layout
 from moestat._likelihood.prior_columns import PriorColumns
+from moestat._model.choice_spec import ChoiceSpec
+from moestat._model.spec import Spec
 from moestat._optimize.penalty import Shrinkage
 
 

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from moestat._design.user_code.cloudpickle_internals import classes_unchanged
+from moestat._formula.user_code.cloudpickle_internals import classes_unchanged
 from moestat._storage import archive
 from moestat._storage.state import from_state, to_state
 from moestat._utils.errors import InputError, LoadError

@@ -2,9 +2,6 @@
 
 from typing import Any
 
-from moestat._design.model import Model
-from moestat._design.specification.clusters import Clusters
-from moestat._design.specification.spec import Spec
 from moestat._fitting.covariance import Covariance
 from moestat._fitting.diagnose import Diagnosis
 from moestat._fitting.fit import Fit
@@ -12,6 +9,9 @@ from moestat._fitting.outcome import StartRecord
 from moestat._fitting.settings import Settings
 from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import FitStatistics
+from moestat._model.clusters import Clusters
+from moestat._model.model import Model
+from moestat._model.spec import Spec
 from moestat._optimize.evidence import Evidence
 from moestat._optimize.penalty import Ridge, Shrinkage
 from moestat._storage.block_prior import BlockShrinkage

@@ -8,21 +8,21 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from moestat._design.data.arrays import ArrayColumns
-from moestat._design.data.cases import Cases
-from moestat._design.data.groups import Grouping
-from moestat._design.data.long_form import Keys, LongCases
-from moestat._design.formula.design_matrix import Design, Part
-from moestat._design.formula.expression import Expression
-from moestat._design.formula.factor import Factor
-from moestat._design.model import Model
-from moestat._design.responses import KINDS
-from moestat._design.specification.choice_spec import ChoiceSpec
-from moestat._design.specification.ordinal_spec import OrdinalSpec
-from moestat._design.specification.rows import Rows
-from moestat._design.specification.spec import Spec
+from moestat._data.arrays import ArrayColumns
+from moestat._data.cases import Cases
+from moestat._data.groups import Grouping
+from moestat._data.long_form import Keys, LongCases
+from moestat._data.rows import Rows
+from moestat._formula.design_matrix import Design, Part
+from moestat._formula.expression import Expression
+from moestat._formula.factor import Factor
 from moestat._likelihood.basis import Basis
 from moestat._likelihood.ties import Ties
+from moestat._model.choice_spec import ChoiceSpec
+from moestat._model.model import Model
+from moestat._model.ordinal_spec import OrdinalSpec
+from moestat._model.responses import KINDS
+from moestat._model.spec import Spec
 from moestat._storage.user_code_state import read_fingerprint, restore_transforms, write_user_code
 
 State: TypeAlias = dict[str, Any]

@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from moestat._design.labels.measure import Measure
-from moestat._design.model import Model
 from moestat._fitting.fit import Fit
 from moestat._inference.bootstrap import Draws, RatioTest
 from moestat._inference.distal import DistalMeans
@@ -12,6 +10,8 @@ from moestat._inference.effects.marginal_effects import Effects
 from moestat._inference.prediction import Predicted
 from moestat._likelihood.layout import Params
 from moestat._measure.atoms import Merge
+from moestat._model.measure import Measure
+from moestat._model.model import Model
 from moestat._selection.dendrogram import Tree
 from moestat._selection.one_logit import LogitLag, OneLogit
 from moestat._selection.selected import SelectedModel

@@ -3,12 +3,12 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from moestat._design.formula.expression import Expression
-from moestat._design.formula.factor import Factor
-from moestat._design.model import Model
-from moestat._design.user_code.fingerprint import Fingerprint
-from moestat._design.user_code.inspection import Unavailable
-from moestat._design.user_code.row_detection import is_large
+from moestat._formula.expression import Expression
+from moestat._formula.factor import Factor
+from moestat._formula.user_code.fingerprint import Fingerprint
+from moestat._formula.user_code.inspection import Unavailable
+from moestat._formula.user_code.row_detection import is_large
+from moestat._model.model import Model
 from moestat._storage.codec import UserObject
 
 

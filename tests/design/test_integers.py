@@ -8,7 +8,7 @@ import patsy
 import pytest
 from numpy.testing import assert_allclose
 
-from moestat._design.data.columns import factorize
+from moestat._data.columns import factorize
 from tests.design.support import model, people
 
 SCORES = np.array([0.0, 1.5, 0.2, 7.0, 3.0])

@@ -5,12 +5,12 @@ import pandas as pd
 
 from moestat import SGMLMoE
 from moestat._api.handle import wrap
-from moestat._design.data.long_form import Keys
-from moestat._design.formula.request import from_formulas
-from moestat._design.prepare import prepare
-from moestat._design.responses import KINDS
-from moestat._design.responses.choices import ChoiceResponse
-from moestat._design.specification.options import Options
+from moestat._data.long_form import Keys
+from moestat._formula.request import from_formulas
+from moestat._model.options import Options
+from moestat._model.prepare import prepare
+from moestat._model.responses import KINDS
+from moestat._model.responses.choices import ChoiceResponse
 from tests.support import assert_same_fit
 
 

@@ -11,12 +11,12 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from moestat._api.handle import Handle, wrap, wrap_as
-from moestat._design.data.names import expert_names
-from moestat._design.labels.matching import along_parameters
+from moestat._data.names import expert_names
 from moestat._fitting.fit import Fit
 from moestat._inference import wald_tests
 from moestat._inference.delta import FromFit
 from moestat._inference.intervals import interval, wald_table, z_and_p
+from moestat._model.matching import along_parameters
 from moestat._report.renaming import Rename, Renamer, labels_of
 from moestat._report.shrinkage import noted, term_penalties
 from moestat._utils.arguments import check_flag, public

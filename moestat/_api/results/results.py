@@ -23,7 +23,6 @@ from moestat._api.results.validation import Validation
 from moestat._api.results.willingness_to_pay import WillingnessToPay
 from moestat._api.selection import Selection
 from moestat._api.voronoi import voronoi_diagnostics, voronoi_loss
-from moestat._design.new_data import NewData
 from moestat._fitting.fit import Fit
 from moestat._inference import prediction
 from moestat._inference.averages import average_prediction
@@ -31,6 +30,7 @@ from moestat._inference.bootstrap import bootstrap, bootstrap_lrtest
 from moestat._inference.effects.curves import probability_curves
 from moestat._inference.effects.elasticities import METHODS, Scale
 from moestat._inference.effects.marginal_effects import marginal_effects
+from moestat._model.new_data import NewData
 from moestat._report.fit_summary import summarise, summarise_flat
 from moestat._report.notes import warn_about
 from moestat._report.renaming import Rename, labels_of, renamed_curves

@@ -6,10 +6,10 @@ from typing import Any
 import pandas as pd
 
 from moestat._api.results.estimates import Estimates
-from moestat._design.new_data import NewData
 from moestat._inference.averages import compare_scenarios
 from moestat._inference.consumer_surplus import consumer_surplus
 from moestat._inference.item_scores import item_scores
+from moestat._model.new_data import NewData
 from moestat._report.renaming import Rename
 from moestat._utils.arguments import public
 from moestat._utils.errors import InputError

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from moestat._api.results.estimates import Estimates
-from moestat._design.new_data import NewData
 from moestat._inference.scoring import Scored
+from moestat._model.new_data import NewData
 from moestat._report.renaming import Rename
 from moestat._report.shrinkage import noted
 from moestat._utils.arguments import check_count, public

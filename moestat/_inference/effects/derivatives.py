@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from moestat._design.data.columns import Columns, combinations
+from moestat._data.columns import Columns, combinations
 from moestat._inference.effects.term_function import TermFunction
 from moestat._utils.typing import Array
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from moestat._design.data import columns as cols
-from moestat._design.data.columns import Columns, Values
-from moestat._design.specification.rows import Rows
-from moestat._design.specification.spec import Spec
+from moestat._data import columns as cols
+from moestat._data.columns import Columns, Values
+from moestat._data.rows import Rows
 from moestat._inference.effects.regressors import Regressor, find_regressors, named_regressors
 from moestat._inference.estimands import Estimand
+from moestat._model.spec import Spec
 from moestat._utils.arguments import check_option, listing
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from moestat._design.data import columns as cols
-from moestat._design.data.columns import Columns
-from moestat._design.formula.factor import Factor
-from moestat._design.limits import MANY_VALUES
-from moestat._design.patsy_internals import split_coding
+from moestat._data import columns as cols
+from moestat._data.columns import Columns
+from moestat._formula.factor import Factor
+from moestat._formula.patsy_internals import split_coding
 from moestat._utils.arguments import listing
 from moestat._utils.errors import InputError
+from moestat._utils.limits import MANY_VALUES
 from moestat._utils.typing import Array
 
 # A term of several variables is tried at this many values of one, in this many rows.

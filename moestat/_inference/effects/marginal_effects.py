@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from moestat._design.data import columns as cols
-from moestat._design.data.cases import Cases
-from moestat._design.data.columns import Columns, Values
-from moestat._design.data.names import unique_names
-from moestat._design.specification.spec import OFFERED, Move, Spec
+from moestat._data import columns as cols
+from moestat._data.cases import Cases
+from moestat._data.columns import Columns, Values
+from moestat._data.names import unique_names
 from moestat._fitting.fit import Fit
 from moestat._inference.delta import FromFit, standard_errors
 from moestat._inference.effects.derivatives import Slopes
@@ -27,6 +26,7 @@ from moestat._inference.intervals import wald_table
 from moestat._likelihood.layout import Params
 from moestat._likelihood.products import weigh
 from moestat._likelihood.row_blocks import add, slices, threaded_total
+from moestat._model.spec import OFFERED, Move, Spec
 from moestat._utils.arguments import listing
 from moestat._utils.errors import EffectWarning, InputError, warn
 from moestat._utils.typing import Array

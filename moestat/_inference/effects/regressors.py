@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from moestat._design.data.columns import Columns, Values
-from moestat._design.specification.rows import Rows
-from moestat._design.specification.spec import Spec
+from moestat._data.columns import Columns, Values
+from moestat._data.rows import Rows
 from moestat._inference.effects.variables import Variable, check_variable, with_values
 from moestat._inference.estimands import Estimand
+from moestat._model.spec import Spec
 from moestat._utils.arguments import listing
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array

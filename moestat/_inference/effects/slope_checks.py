@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from moestat._design.data.columns import Columns, Values, cut
-from moestat._design.specification.spec import Spec
+from moestat._data.columns import Columns, Values, cut
 from moestat._fitting.fit import Fit
 from moestat._inference.effects.derivatives import Slopes
 from moestat._inference.effects.regressors import Regressor
+from moestat._model.spec import Spec
 from moestat._utils.arguments import listing
 from moestat._utils.typing import Array
 

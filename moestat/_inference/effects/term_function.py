@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from moestat._design.data import columns as cols
-from moestat._design.data.columns import Columns
-from moestat._design.formula.factor import Factor
+from moestat._data import columns as cols
+from moestat._data.columns import Columns
+from moestat._formula.factor import Factor
 from moestat._utils.errors import InputError
 from moestat._utils.silence import silenced
 from moestat._utils.typing import Array

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from moestat._design.data import columns as cols
-from moestat._design.data.columns import Columns, Values
-from moestat._design.specification.spec import Spec
+from moestat._data import columns as cols
+from moestat._data.columns import Columns, Values
 from moestat._inference.effects.derivatives import Slopes, slopes
 from moestat._inference.effects.factor_levels import Level, as_levels, find_levels, repeated
 from moestat._inference.effects.term_function import TermFunction, sample_rows
+from moestat._model.spec import Spec
 from moestat._utils.arguments import listing, suggestion
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array

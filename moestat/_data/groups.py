@@ -1,0 +1,157 @@
+"""Groups: sets of cases, such as one person's, that share an expert."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from moestat._data.columns import Values, combinations, dense_codes, factorize, plain, plain_label
+from moestat._data.names import label_index
+from moestat._data.table import DataTable
+from moestat._utils.arguments import listing
+from moestat._utils.errors import InputError
+from moestat._utils.typing import Array
+
+
+def group_names(groups: Any, table: DataTable) -> str | tuple[str, ...] | None:
+    """The column or columns that ``groups=`` names; None if it holds the labels themselves."""
+    if isinstance(groups, str):
+        return groups
+    if isinstance(groups, pd.DataFrame) and groups.shape[1] > 1:
+        return tuple(map(str, groups.columns))
+    if not (
+        isinstance(groups, list | tuple) and groups and all(isinstance(g, str) for g in groups)
+    ):
+        return None
+    if len(groups) == len(table) and not (
+        len(set(groups)) == len(groups) and all(name in table for name in groups)
+    ):
+        return None
+    if len(groups) > len(table.frame.columns) and groups[0] not in table:
+        return None  # labels, of the wrong length
+    names = tuple(dict.fromkeys(groups))
+    return names if len(names) > 1 else names[0]
+
+
+def read_groups(groups: Any, table: DataTable) -> pd.DataFrame:
+    """The one or more columns whose values together name each row's group."""
+    names = group_names(groups, table)
+    if names is None:
+        parts = [table.per_row(groups, "groups")]
+    elif isinstance(groups, pd.DataFrame):
+        parts = [table.per_row(c, "groups").rename(str(n)) for n, c in groups.items()]
+    else:
+        parts = [table[name] for name in ([names] if isinstance(names, str) else names)]
+    frame = pd.concat([plain(part) for part in parts], axis=1)
+    return frame.set_axis([p.name if isinstance(p.name, str) else "group" for p in parts], axis=1)
+
+
+def _coded(column: pd.Series) -> tuple[Array, pd.Index]:
+    if (dense := dense_codes(column)) is not None:  # millions of labels stay in an array
+        return dense[0], pd.Index(dense[1])
+    codes, labels = factorize(column)
+    return codes, label_index(labels)
+
+
+def code_groups(frame: pd.DataFrame) -> tuple[Array, pd.Index]:
+    """Each row's place among the sorted, distinct rows of the frame, and those rows."""
+    names = list(frame.columns)
+    parts = [_coded(column) for _, column in frame.items()]
+    if len(parts) == 1:
+        return parts[0][0], parts[0][1].rename(names[0])
+    codes, examples = combinations((each for each, _ in parts), len(frame))
+    levels = [labels for _, labels in parts]
+    return codes, pd.MultiIndex(levels, [each[examples] for each, _ in parts], names=names)
+
+
+def _spelling(label: Any) -> Any:
+    """What a number or a date has in common with the text that spells it."""
+    if isinstance(label, tuple):
+        return tuple(map(_spelling, label))
+    text = str(label).strip().removesuffix(" 00:00:00")
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _types(label: Any) -> list[type]:
+    return [type(plain_label(each)) for each in (label if isinstance(label, tuple) else [label])]
+
+
+def find_groups(labels: pd.Index, known: pd.Index) -> Array:
+    """The place of each group among the ``known`` ones, or -1.
+
+    A label that differs from a known one only in type, as "7" does from 7, is refused.
+    """
+    if labels.nlevels != known.nlevels:
+        raise InputError(
+            f"The new rows' groups are named by {listing(labels.names)}, and the history's by "
+            f"{listing(known.names)}. Name both by the same columns."
+        )
+    if isinstance(labels, pd.MultiIndex) and set(labels.names) == set(known.names):
+        labels = labels if labels.names == known.names else labels.reorder_levels(known.names)
+    places = known.get_indexer(labels)
+    if (places < 0).any() and not (labels.dtype.kind in "if" and known.dtype.kind in "if"):
+        spelt = {_spelling(label): label for label in known}
+        for label in labels[places < 0]:
+            if _types(twin := spelt.get(_spelling(label), label)) != _types(label):
+                raise InputError(
+                    f"The new rows have the group {label!r}, and the history has {twin!r}, "
+                    "which differs in type. Give the groups' column one dtype in both."
+                )
+    return places
+
+
+def differ(values: Array, others: Array) -> Array:
+    """Where the values differ by more than rounding error."""
+    return np.abs(values - others) > 1e-13 * np.abs(others)
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """``order`` sorts the rows by group, and ``offsets`` marks where each group starts."""
+
+    labels: pd.Index
+    order: Array
+    offsets: Array
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame) -> "Grouping":
+        """From the columns that `read_groups` gives, without their incomplete rows."""
+        codes, labels = code_groups(frame)
+        offsets = np.concatenate([[0], np.cumsum(np.bincount(codes))])
+        return cls(labels, np.argsort(codes, kind="stable"), offsets)
+
+    @cached_property
+    def codes(self) -> Array:
+        """Each case's group, as a place among the ``labels``."""
+        codes = np.empty(len(self.order), np.intp)
+        codes[self.order] = np.arange(len(self.labels)).repeat(np.diff(self.offsets))
+        return codes
+
+    @property
+    def firsts(self) -> Array:
+        """Each group's first case."""
+        return self.order[self.offsets[:-1]]
+
+    def varying(self, values: Array) -> Array:
+        """The groups that have more than one value."""
+        ordered, starts = np.atleast_2d(values)[:, self.order], self.offsets[:-1]
+        firsts = np.repeat(ordered[:, starts], np.diff(self.offsets), axis=-1)
+        return np.flatnonzero(np.logical_or.reduceat(differ(ordered, firsts).any(axis=0), starts))
+
+    def varies(self, values: Array) -> bool:
+        return bool(len(self.varying(values)))
+
+    def check_gate(self, factors: Iterable[str], values: Values) -> None:
+        varying = [name for name in factors if self.varies(values[name])]
+        if varying:
+            raise InputError(
+                "A group has one expert, so the gate's variables must be constant within "
+                f"each group. These are not: {listing(varying)}. Take them out of the gate, "
+                "or use their group means."
+            )

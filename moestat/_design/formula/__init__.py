@@ -1,1 +1,0 @@
-"""From a formula's text to design matrices: parsing, evaluating and coding its terms."""

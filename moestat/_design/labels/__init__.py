@@ -1,1 +1,0 @@
-"""Matching columns, classes and parameters by name, and the labelled mixing measure."""
