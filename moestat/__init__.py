@@ -3,21 +3,33 @@
 The names below, and `moestat.sklearn`, are the public interface.
 """
 
-from moestat._api.bootstrap import BootstrapResults, LikelihoodRatioTest
-from moestat._api.dendrogram import Dendrogram
-from moestat._api.distal import DistalOutcomes
-from moestat._api.frames import DiagnosticFrame
+from moestat._api.derived import (
+    BootstrapResults,
+    DistalOutcomes,
+    LikelihoodRatioTest,
+    MarginalEffects,
+    Prediction,
+)
 from moestat._api.handle import load
-from moestat._api.marginal_effects import MarginalEffects
-from moestat._api.measure import MixingMeasure
+from moestat._api.measure import (
+    Dendrogram,
+    DiagnosticFrame,
+    MixingMeasure,
+    voronoi_diagnostics,
+    voronoi_loss,
+)
 from moestat._api.model import SGMLMoE
-from moestat._api.prediction import Prediction
 from moestat._api.results.results import SGMLMoEResults
 from moestat._api.selection import Selection
-from moestat._api.simulate import simulate, simulate_counts
-from moestat._api.study import Study, convergence_metrics, run_study, start_near
+from moestat._api.simulation import (
+    Study,
+    convergence_metrics,
+    run_study,
+    simulate,
+    simulate_counts,
+    start_near,
+)
 from moestat._api.to_long import to_long
-from moestat._api.voronoi import voronoi_diagnostics, voronoi_loss
 from moestat._api.willingness_to_pay import WillingnessToPayFrame
 from moestat._report.estimate_table import EstimateTable
 from moestat._report.summary_tables import Summary

@@ -16,7 +16,7 @@ from moestat._likelihood.passes import loglike
 from moestat._model.logit_family import LogitFamily
 from moestat._optimize.objective import Objective
 from moestat._optimize.penalty import WEAK_RIDGE
-from moestat._selection import all_rows, likelihood_path, maxima
+from moestat._selection import maxima, merging
 from tests.choice import support as choices
 from tests.responses import support as responses
 from tests.support import SCENARIOS, formula_of, quiet, real_data, survey
@@ -87,11 +87,11 @@ def test_only_the_choice_and_its_neighbours_go_to_all_rows(start):
 @pytest.mark.usefixtures("thin")
 @pytest.mark.parametrize(("charge", "spare"), [(1.0, False), (1e4, True)])
 def test_a_fit_is_spare_if_it_cannot_pay_its_charge(monkeypatch, charge, spare):
-    monkeypatch.setattr(all_rows, "bic_penalty", lambda _: charge)
+    monkeypatch.setattr(maxima, "bic_penalty", lambda _: charge)
     one, two = (unwrap(model_of(PAPER, 12_000, k).fit()) for k in (1, 2))
     rng = np.random.default_rng(0)
-    some = likelihood_path.rows_to_search(two.model.data.sample, 2, rng)
-    found = all_rows.carried(some, two.params, maxima.Maximum.of(one), rng)
+    some = merging.rows_to_search(two.model.data.sample, 2, rng)
+    found = maxima.carried(some, two.params, maxima.Maximum.of(one), rng)
     assert (found is None) == spare
     assert spare or found.run.value > one.statistics.llf + 2000
 

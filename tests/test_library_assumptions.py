@@ -14,11 +14,7 @@ from numpy.testing import assert_allclose
 from threadpoolctl import ThreadpoolController
 
 from moestat._formula import patsy_internals as internals
-from moestat._formula.user_code.cloudpickle_internals import (
-    CodePickler,
-    classes_unchanged,
-    holds_bytecode,
-)
+from moestat._formula.user_code.pickling import CodePickler, classes_unchanged, holds_bytecode
 from moestat._utils import blas, parallel, progress
 
 X = np.linspace(1, 5, 20)

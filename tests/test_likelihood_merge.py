@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.cluster.hierarchy import is_valid_linkage
 
 from moestat import InputError, MixingMeasure, SGMLMoE, simulate
-from moestat._selection import likelihood_path, select
+from moestat._selection import merging, select
 from tests.choice import support as choices
 from tests.responses import support as responses
 from tests.support import SCENARIOS, cases, formula_of, quiet, survey
@@ -136,7 +136,7 @@ def test_the_best_of_the_tried_merges_is_kept(monkeypatch):
     with quiet():
         res = firm_fit("three", 3).model.fit(alpha=0)
         of_three = res.dsc_path(merge="likelihood").loc[2, "mean_llf"]
-        monkeypatch.setattr(likelihood_path, "_TRIED", 1)
+        monkeypatch.setattr(merging, "_TRIED", 1)
         assert of_three >= res.dsc_path(merge="likelihood").loc[2, "mean_llf"]
 
 

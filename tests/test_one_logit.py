@@ -15,7 +15,7 @@ from moestat import InputError, SeparationWarning, SGMLMoE, load, simulate
 from moestat._api.handle import unwrap
 from moestat._fitting.task import read_task
 from moestat._model.logit_family import LogitFamily
-from moestat._selection import logit_candidates
+from moestat._selection import one_logit
 from moestat._selection.one_logit import best_one_logit
 from tests.support import SCENARIOS, assert_same_fit, formula_of, quiet
 
@@ -106,7 +106,7 @@ def test_the_first_proposal_has_raos_statistic():
     data = people(lambda d: 0.7 * d.x * d.z)
     base = unwrap(SGMLMoE.from_formula("y ~ x + z", data, 1, freq_weights="f").fit())
     family = LogitFamily(base.model)
-    best, gain = logit_candidates.Candidates(family, family.expert_terms, base).promising(base)[0]
+    best, gain = one_logit.Candidates(family, family.expert_terms, base).promising(base)[0]
     rows = data.loc[data.index.repeat(data.f)]
     null = sm.MNLogit(rows.y, patsy.dmatrix("x + z", rows)).fit(disp=0)
     wider = sm.MNLogit(rows.y, patsy.dmatrix("x * z", rows))
@@ -230,7 +230,7 @@ def test_a_product_is_found_among_many_variables():
 
 
 def test_large_data_show_an_effect_that_a_subsample_would_not(monkeypatch):
-    monkeypatch.setattr(logit_candidates, "_MOST_ROWS", 500)
+    monkeypatch.setattr(one_logit, "_MOST_ROWS", 500)
     data = people(lambda d: 0.08 * d.x * d.z, n=30_000)
     assert terms(logit_of("y ~ x + w", data, "~ z").model.formula) == {"x", "w", "z", "x:z"}
 

@@ -17,7 +17,7 @@ import pytest
 
 import moestat
 from moestat._formula.user_code.copying import private_copy
-from moestat._formula.user_code.inspection import is_compiled, is_library
+from moestat._formula.user_code.pickling import is_compiled, is_library
 
 PRELUDE = """
 import multiprocessing, os, random, sys, threading, warnings

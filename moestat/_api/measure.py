@@ -1,21 +1,162 @@
-"""The mixing measure: a model as weighted atoms, apart from any data."""
+"""The mixing measure, which is a model apart from any data, with its dendrogram and its loss."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from moestat._api.dendrogram import Dendrogram
-from moestat._api.handle import Displayed, Handle, as_measure, wrap_as
+from moestat._api.handle import Displayed, Handle, Renamable, as_measure, wrap, wrap_as
+from moestat._inference.convergence import loss_by_cell, loss_parts
 from moestat._measure import voronoi
-from moestat._model.measure import Measure, read_measure
-from moestat._model.measure_covariates import normal_covariates
-from moestat._report.displays import show_measure
+from moestat._model.measure import Measure, normal_covariates, read_measure
+from moestat._report.displays import (
+    empty_cell_note,
+    frame_latex,
+    frame_text,
+    show_measure,
+    show_tree,
+)
+from moestat._report.renaming import Rename
 from moestat._report.summary_tables import Summary
 from moestat._selection.dendrogram import Tree
-from moestat._utils.arguments import check_number, check_rng, public
+from moestat._utils.arguments import check_number, check_option, check_rng, public
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array, Seed
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class DiagnosticFrame(pd.DataFrame):
+    """A DataFrame that prints every column within 80 characters, and has `as_latex`.
+
+    ``attrs["note"]`` holds any caution about its values. All else is pandas' own, and a slice or a
+    copy is an ordinary DataFrame.
+    """
+
+    __module__ = "moestat"  # so that a pickle names the public class
+    _metadata = ["_title"]  # noqa: RUF012  pandas pickles the attributes that are listed here.
+
+    def __init__(self, *args: Any, title: str = "", note: str = "", **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._title = title
+        if note:
+            self.attrs["note"] = note
+
+    def __repr__(self) -> str:
+        return frame_text(self)
+
+    @public
+    def as_latex(self, label: str | None = None) -> str:
+        """A LaTeX ``table`` with a caption, for the ``booktabs`` package.
+
+        Parameters
+        ----------
+        label : str, optional
+            The key by which to refer to it, such as ``"tab:dsc"``.
+        """
+        return frame_latex(self, self._title, label)
+
+
+class Dendrogram(Renamable, Displayed, Handle[Tree], holds=Tree):
+    """The chain of measures made by merging the closest pair of atoms, again and again.
+
+    An *atom* is an expert, taken as a weighted point (see `MixingMeasure`). A merge puts one
+    atom at the pair's weighted mean, and its *height* is the pair's dissimilarity. With
+    ``merge="likelihood"``, the closest pair is the one whose merge costs the least likelihood, and
+    the height is the mean log-likelihood lost.
+
+    Get one from `SGMLMoEResults.dendrogram` or `MixingMeasure.dendrogram`.
+    """
+
+    def __init__(self, top: Any, to_user: tuple[Array, Array] | None = None) -> None:
+        self._plain = Tree(as_measure(top), to_user)
+
+    @property
+    def n_experts(self) -> int:
+        """The number of atoms at the top."""
+        return self._plain.top.n_experts
+
+    @property
+    def heights(self) -> pd.Series:
+        """The height of the next merge, at each number of experts from 2."""
+        return self._plain.heights
+
+    @property
+    def linkage(self) -> Array:
+        """The merges as a linkage matrix for `scipy.cluster.hierarchy`."""
+        return self._plain.linkage
+
+    @public
+    def dissimilarity(self, k: int | None = None) -> pd.DataFrame:
+        """The paper's dissimilarity between the atoms at ``k`` experts, by default the top."""
+        return self._plain.dissimilarity(self.n_experts if k is None else k)
+
+    @public
+    def measure(self, k: int) -> Any:
+        """The `MixingMeasure` with ``k`` atoms, in the user's units."""
+        return wrap(self._plain.measure(k))
+
+    @public
+    def voronoi_path(self, truth: Any) -> pd.DataFrame:
+        """The Voronoi loss and its parts (see `voronoi_loss`) at each number of experts."""
+        index = pd.RangeIndex(1, self.n_experts + 1, name="n_experts")
+        truth = as_measure(truth)
+        return pd.DataFrame([loss_parts(self._plain.measure(k), truth) for k in index], index=index)
+
+    def _display(self) -> Summary:
+        return show_tree(self._plain)
+
+    @public
+    def plot(self, ax: "Axes | None" = None, *, rename: Rename = None) -> "Figure":
+        """Draw the tree, and return the figure.
+
+        ``rename`` names the experts, as in ``{"expert1": "Loyalists"}``.
+        """
+        from moestat._report import plots
+
+        with self._names(rename) as names:
+            experts = names.experts(self.n_experts)
+        return plots.dendrogram(self.linkage, experts, ax)
+
+    @public
+    def plot_path(
+        self,
+        x: str | None = None,
+        y: str | None = None,
+        truth: Any = None,
+        ax: "Axes | None" = None,
+        *,
+        rename: Rename = None,
+    ) -> "Figure":
+        """Draw the atoms merging, as in the paper's Figure 1, and return the figure.
+
+        Each atom is labelled with the numbers of the fitted experts that it holds. Gate slopes are
+        centred anew after each merge, so along them a merged atom may lie off its parents' line.
+
+        Parameters
+        ----------
+        x, y : str, optional
+            Columns of `MixingMeasure.to_frame`; by default the two in which the atoms
+            differ most.
+        truth : MixingMeasure, optional
+            Atoms to mark with crosses.
+        ax : matplotlib Axes, optional
+            Where to draw.
+        rename : dict or function, optional
+            New names for the experts and the columns, as for `SGMLMoEResults.table`.
+        """
+        from moestat._report import plots
+
+        tree = self._plain
+        chain = [tree.measure(k).to_frame() for k in range(self.n_experts, 0, -1)]
+        stars = None if truth is None else tree.top.comparable(as_measure(truth)).to_frame()
+        spread = tree.top.to_frame()
+        with self._names(rename) as names:
+            experts = names.experts(self.n_experts)
+            shown = {column: names.coefficient(column) for column in spread}
+        return plots.merge_path(chain, tree.merges, spread, stars, x, y, experts, shown, ax)
 
 
 class MixingMeasure(Displayed, Handle[Measure], holds=Measure):
@@ -166,3 +307,44 @@ class MixingMeasure(Displayed, Handle[Measure], holds=Measure):
             raise InputError(f"r must be 1 or more; got {r!r}.")
         own, other = self._plain.paired(as_measure(other))
         return voronoi.wasserstein(own.atoms, other.atoms, r)
+
+
+@public
+def voronoi_loss(measure: Any, truth: Any, kind: str = "D_V") -> float:
+    """The paper's Voronoi loss of a measure against the truth.
+
+    Each atom joins the cell of its nearest true atom, in the coordinates given.
+
+    Parameters
+    ----------
+    measure, truth : MixingMeasure or SGMLMoEResults
+        They must have the same classes and columns, in any order. Their numbers of
+        experts may differ.
+    kind : str
+        ``"D_V"``, the whole loss; ``"D_E"``, which leaves out over-covered cells' errors;
+        or one part: ``"weight_mismatch"``, ``"singleton"`` or ``"overcovered"``.
+
+    Examples
+    --------
+    >>> truth = MixingMeasure([[0, 0]], [[[0, 0], [1, 2]]])
+    >>> voronoi_loss(MixingMeasure([[0, 0]], [[[0, 0], [1.5, 2]]]), truth)
+    0.5
+    """
+    parts = loss_parts(as_measure(measure), as_measure(truth))
+    return parts[check_option("kind", kind, parts)]
+
+
+@public
+def voronoi_diagnostics(measure: Any, truth: Any) -> DiagnosticFrame:
+    """The Voronoi loss cell by cell: a row for each atom of ``truth``.
+
+    Returns
+    -------
+    DiagnosticFrame
+        ``atoms`` (the experts in the cell) and ``n_atoms``; their summed ``weight`` and
+        the ``true_weight``; the ``max_distance`` of an atom from the true one (0 in an
+        empty cell); the parts ``weight_mismatch``, ``singleton`` and ``overcovered``; and
+        their sum, ``loss``. A note explains an empty cell.
+    """
+    cells = loss_by_cell(as_measure(measure), as_measure(truth))
+    return DiagnosticFrame(cells, title="The Voronoi loss by cell", note=empty_cell_note(cells))

@@ -7,12 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from moestat._api.dendrogram import Dendrogram
 from moestat._api.handle import Displayed, Field, Handle, unwrap, wrap, wrap_as
+from moestat._api.measure import Dendrogram
 from moestat._fitting.fit import Fit
 from moestat._report.notes import warn_about
-from moestat._report.selection import by_scale, marks_of, summarise_selection
-from moestat._report.selection_notes import with_selection_notes
+from moestat._report.selection import by_scale, marks_of, summarise_selection, with_selection_notes
 from moestat._report.summary_tables import Summary
 from moestat._selection.selected import SelectedModel
 from moestat._utils import progress

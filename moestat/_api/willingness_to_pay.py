@@ -7,10 +7,10 @@ import pandas as pd
 
 from moestat._api.handle import Renamable
 from moestat._inference.willingness_to_pay import Valuation
+from moestat._report.derived import wtp_cells, wtp_table, wtp_title
 from moestat._report.estimate_table import EstimateTable, Style
 from moestat._report.renaming import Rename
 from moestat._report.shrinkage import heading
-from moestat._report.willingness_to_pay import wtp_cells, wtp_table, wtp_title
 from moestat._utils.arguments import public
 
 if TYPE_CHECKING:

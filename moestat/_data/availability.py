@@ -6,12 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from moestat._data.columns import Columns
-from moestat._data.indicators import UNKNOWN, read_flags
+from moestat._data.columns import UNKNOWN, Columns, read_flags
 from moestat._data.table import DataTable, check_same_index
 from moestat._likelihood.outcomes import Outcomes
-from moestat._utils.arguments import listing, suggestion
-from moestat._utils.errors import InputError
+from moestat._utils.errors import InputError, listing, suggestion
 from moestat._utils.typing import Array
 
 

@@ -1,8 +1,9 @@
-"""Converting columns to a few plain dtypes, and checking what they hold."""
+"""Converting columns to a few plain dtypes, checking what they hold, and making labels."""
 
 import datetime
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any, TypeAlias
 
@@ -10,8 +11,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from moestat._utils.arguments import listing
-from moestat._utils.errors import InputError
+from moestat._utils.errors import InputError, listing
 from moestat._utils.limits import MANY_CODES
 from moestat._utils.typing import Array
 
@@ -243,3 +243,61 @@ def lookalikes(labels: Iterable[Any]) -> list[list[str]]:
             spelling = unicodedata.normalize("NFKC", label).strip().casefold()
             sets.setdefault(spelling, []).append(label)
     return [members for members in sets.values() if len(members) > 1]
+
+
+_WORDS = {"no": 0, "false": 0, "0": 0, "yes": 1, "true": 1, "1": 1}
+UNKNOWN = -1
+
+
+def read_flags(column: pd.Series, what: str, fix: str = "") -> Array:
+    """1 or 0 for each row, or `UNKNOWN` where it is missing or blank. ``fix`` ends the error."""
+    try:
+        codes, labels = pd.factorize(column)
+    except TypeError:
+        raise InputError(f"{what} holds lists or the like, not 1 and 0.") from None
+    words = _WORDS | {"": UNKNOWN}
+    found = [words.get(str(plain_label(label)).strip().lower()) for label in labels]
+    if unknown := [label for label, flag in zip(labels, found, strict=True) if flag is None]:
+        raise InputError(
+            f"{what} must be 1 and 0, True and False, or 'yes' and 'no'; it holds "
+            f"{listing(map(plain_label, unknown), 3)}.{fix}"
+        )
+    return np.array([*found, UNKNOWN], dtype=np.int8)[codes]
+
+
+def unique_names(names: Iterable[str]) -> list[str]:
+    """The names, with ``#2``, ``#3``, ... after any repeat."""
+    names = list(names)
+    taken, seen = set(names), Counter[str]()
+    result = []
+    for name in names:
+        seen[name] += 1
+        if seen[name] > 1:
+            while f"{name}#{seen[name]}" in taken:
+                seen[name] += 1
+            taken.add(name := f"{name}#{seen[name]}")
+        result.append(name)
+    return result
+
+
+def label_index(labels: Iterable[Any], name: str | None = None) -> pd.Index:
+    return pd.Index(list(labels), name=name, tupleize_cols=False)
+
+
+def expert_names(n_experts: int) -> list[str]:
+    return [f"expert{k + 1}" for k in range(n_experts)]
+
+
+def crossed(outer: pd.Index, inner: pd.Index) -> pd.MultiIndex:
+    """Each ``outer`` label with each ``inner`` one, which may have levels of its own.
+
+    The levels keep the order shown, so that pandas takes the index as sorted, and does not warn.
+    """
+    tiled = inner[np.tile(np.arange(len(inner)), len(outer))]
+    levels = [outer.repeat(len(inner)), *map(tiled.get_level_values, range(inner.nlevels))]
+    codes, uniques = zip(*(level.factorize() for level in levels), strict=True)
+    return pd.MultiIndex(uniques, codes, names=[level.name for level in levels])
+
+
+def experts_and_overall(n_experts: int) -> pd.Index:
+    return pd.Index([*expert_names(n_experts), "overall"], name="expert")

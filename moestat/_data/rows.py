@@ -11,14 +11,12 @@ import pandas as pd
 from moestat._data import columns as cols
 from moestat._data.cases import CaseMap, Cases
 from moestat._data.columns import Columns, Values
-from moestat._data.groups import Grouping
+from moestat._data.groups import Grouping, Weights
 from moestat._data.table import DataTable, as_series, by_label, check_same_index
-from moestat._data.weights import Weights
 from moestat._likelihood.outcomes import Observations, Outcomes
 from moestat._likelihood.row_blocks import slices
 from moestat._likelihood.sample import Sample
-from moestat._utils.arguments import titled
-from moestat._utils.errors import InputError
+from moestat._utils.errors import InputError, titled
 from moestat._utils.typing import Array
 
 

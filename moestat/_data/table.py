@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from moestat._utils.arguments import listing, suggestion
-from moestat._utils.errors import InputError
+from moestat._utils.errors import InputError, listing, suggestion
 from moestat._utils.typing import Array
 
 

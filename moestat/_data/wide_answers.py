@@ -14,12 +14,11 @@ import numpy as np
 import pandas as pd
 
 from moestat._data import columns as cols
-from moestat._data.indicators import UNKNOWN, read_flags
+from moestat._data.columns import UNKNOWN, read_flags
 from moestat._data.long_form import in_cases
 from moestat._data.table import DataTable
 from moestat._data.wide_names import Alternatives
-from moestat._utils.arguments import listing
-from moestat._utils.errors import InputError, LabelWarning, warn
+from moestat._utils.errors import InputError, LabelWarning, listing, warn
 from moestat._utils.typing import Array
 
 RESPONSES = ("choice", "ranks", "best_worst", "counts")

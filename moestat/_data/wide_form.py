@@ -10,8 +10,7 @@ from moestat._data.table import DataTable
 from moestat._data.wide_answers import Answers
 from moestat._data.wide_names import account_for, choose_sources, find_sources
 from moestat._data.wide_response import find_response
-from moestat._utils.arguments import listing, suggestion
-from moestat._utils.errors import InputError, LabelWarning, SizeError, warn
+from moestat._utils.errors import InputError, LabelWarning, SizeError, listing, suggestion, warn
 from moestat._utils.limits import MAX_LONG_CELLS
 
 _POSITION = "position"

@@ -5,8 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 from moestat._data.table import DataTable
-from moestat._utils.arguments import listing, suggestion
-from moestat._utils.errors import InputError, LabelWarning, warn
+from moestat._utils.errors import InputError, LabelWarning, listing, suggestion, warn
 
 Sources: TypeAlias = dict[str, dict[Any, Any]]  # sources[attribute][alternative] is a wide column
 SEPARATORS = "._ -:"

@@ -17,8 +17,8 @@ from moestat._data.wide_answers import (
     labels_held,
 )
 from moestat._data.wide_names import SEPARATORS, Alternatives, as_label, find_sources, label_beside
-from moestat._utils.arguments import check_option, listing
-from moestat._utils.errors import InputError, SizeError
+from moestat._utils.arguments import check_option
+from moestat._utils.errors import InputError, SizeError, listing
 from moestat._utils.limits import MAX_LEVELS
 
 # Words that make a column's name that of an answer, and not of an alternative.

@@ -1,21 +1,24 @@
-"""Signs that a fit has more experts than the data support."""
+"""What is wrong with a fit: separation, or more experts than the data support."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from moestat._fitting.penalty_rules import FIRST_GUESS
-from moestat._fitting.redundancy import duplicate_experts
 from moestat._fitting.search.settings import CHANCE_GAIN
+from moestat._fitting.search.starts import duplicate_experts
 from moestat._fitting.search.subsample import Subsample
+from moestat._fitting.settings import DEFAULT_TOL, FIRST_GUESS
 from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import FitStatistics, loglike
 from moestat._likelihood.sample import Sample
-from moestat._optimize.accelerated import approach
+from moestat._optimize.accelerated import approach, maximise
 from moestat._optimize.evidence import ROUGH_PRECISIONS, Evidence, learn
 from moestat._optimize.objective import Objective
 from moestat._optimize.penalty import NO_PENALTY
-from moestat._optimize.stationary import Degeneracy
+from moestat._optimize.stationary import Degeneracy, find_degeneracy, has_run_away
+from moestat._utils import progress
+from moestat._utils.typing import Array
 
 _EMPTY_BELOW = 2.0  # expected observations
 _CONCAVE_STEPS = 50  # ample for one expert
@@ -99,3 +102,19 @@ def diagnose(
         direction=tuple(direction.tolist()),
         radius=sample.radius,
     )
+
+
+# From a shrunk fit, a finite maximum is reached in fewer steps than this.
+_STEPS = 200
+
+
+def hides_separation(sample: Sample, shrunk: Params, information: Array) -> bool:
+    """Lift the prior, and see whether one run diverges. ``information`` is unpenalised."""
+    objective, origin = Objective(sample, shrunk.n_experts, NO_PENALTY), shrunk.theta
+    ran_away = partial(has_run_away, objective, origin)
+    with progress.stage("checking for separation"):
+        run = maximise(
+            objective, origin, _STEPS, DEFAULT_TOL, warm=True, guess=information, give_up=ran_away
+        )
+    degeneracy = find_degeneracy(objective, origin, run)
+    return degeneracy is not None and degeneracy.separation

@@ -5,33 +5,30 @@ from functools import partial
 
 import numpy as np
 
-from moestat._fitting.outcome import Estimate, StartRecord
-from moestat._fitting.penalty_rules import FIRST_GUESS
+from moestat._fitting.search.explore import same_maximum
 from moestat._fitting.search.multistart import (
     SearchResult,
+    StartRecord,
     one_expert_start,
     search,
     short_search,
     single_run,
 )
-from moestat._fitting.search.race import Start, same_maximum
 from moestat._fitting.search.settings import Effort
-from moestat._fitting.search.starts import kmeans_start
+from moestat._fitting.search.starts import Start, kmeans_start
 from moestat._fitting.search.subsample import Candidate, Subsample
-from moestat._fitting.settings import DEFAULT_TOL, Settings
+from moestat._fitting.settings import DEFAULT_TOL, FIRST_GUESS, Estimate, Settings
 from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import fit_statistics
 from moestat._likelihood.sample import Sample
 from moestat._optimize.accelerated import ROUGH_TOL, maximise
 from moestat._optimize.batched_lbfgs import SinglePrecision
-from moestat._optimize.em import em
 from moestat._optimize.evidence import ROUGH_PRECISIONS, learn
 from moestat._optimize.mm import plain_mm
 from moestat._optimize.objective import Callback, Objective, Run
+from moestat._optimize.other_methods import em, run_scipy
 from moestat._optimize.penalty import Penalty
-from moestat._optimize.quasi_newton import cholesky
-from moestat._optimize.scipy_methods import run_scipy
-from moestat._optimize.stationary import Divergence, find_degeneracy, has_run_away
+from moestat._optimize.stationary import Divergence, cholesky, find_degeneracy, has_run_away
 from moestat._utils import progress
 from moestat._utils.typing import Array
 

@@ -5,15 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from moestat._fitting.covariance import Covariance
+from moestat._fitting.covariance import Clusters, Covariance
 from moestat._fitting.diagnose import Diagnosis
-from moestat._fitting.outcome import StartRecord
+from moestat._fitting.search.multistart import StartRecord
 from moestat._fitting.separation import find_boundaries, find_separators
 from moestat._fitting.settings import Settings
 from moestat._likelihood import criteria
 from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import FitStatistics
-from moestat._model.clusters import Clusters
 from moestat._model.measure import Measure
 from moestat._model.model import Model
 from moestat._model.spec import Spec

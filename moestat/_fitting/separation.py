@@ -22,8 +22,7 @@ from moestat._likelihood.layout import Params
 from moestat._likelihood.outcomes import SeveralChoices
 from moestat._model.choice_spec import attributes
 from moestat._model.spec import Spec
-from moestat._utils.arguments import listing
-from moestat._utils.errors import InputError
+from moestat._utils.errors import InputError, listing
 from moestat._utils.typing import Array
 
 _MOST_LISTED = 4

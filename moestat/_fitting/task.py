@@ -6,27 +6,69 @@ from typing import Any
 
 import numpy as np
 
-from moestat._fitting.covariance import COV_TYPES, Covariance, covariance
-from moestat._fitting.diagnose import diagnose
+from moestat._data import columns as cols
+from moestat._fitting.covariance import COV_TYPES, Clusters, Covariance, covariance, read_clusters
+from moestat._fitting.diagnose import diagnose, hides_separation
 from moestat._fitting.estimate import estimate, estimate_from
 from moestat._fitting.fit import Fit
-from moestat._fitting.hidden_separation import hides_separation
-from moestat._fitting.outcome import Estimate
-from moestat._fitting.penalty_rules import NAMED
-from moestat._fitting.settings import DEFAULT_TOL, Settings
-from moestat._fitting.start_labels import start_from_labels
+from moestat._fitting.settings import DEFAULT_TOL, NAMED, Estimate, Settings
+from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import FitStatistics, fit_statistics
+from moestat._likelihood.products import weigh
 from moestat._likelihood.sample import Sample
-from moestat._model.clusters import Clusters, read_clusters
 from moestat._model.model import Model
 from moestat._optimize.evidence import evidence_and_spread
 from moestat._optimize.objective import Callback, Objective
-from moestat._optimize.penalty import Shrinkage
-from moestat._optimize.scipy_methods import SCIPY_METHODS
+from moestat._optimize.other_methods import SCIPY_METHODS, m_step
+from moestat._optimize.penalty import WEAK_RIDGE, Shrinkage
 from moestat._optimize.stationary import remaining_gain
 from moestat._utils.arguments import check_count, check_flag, check_number, check_option, check_rng
-from moestat._utils.errors import InputError
-from moestat._utils.typing import Seed
+from moestat._utils.errors import InputError, listing
+from moestat._utils.typing import Array, Seed
+
+# This part of each unit is spread over the clusters, by their sizes. Otherwise clusters that the
+# covariates separate would give a gate so sharp that no unit could leave its first expert.
+_SOFTENING = 0.05
+_UNKNOWN = -1  # scikit-learn's label for noise, and pandas' code for a missing value
+
+
+def _unit_labels(model: Model, labels: Any) -> Array:
+    """For each unit of the sample, its label's place in sorted order, or `_UNKNOWN`."""
+    rows = model.rows("Fitting")
+    given = rows.per_row(labels, "start_labels")
+    codes, names = cols.factorize(cols.plain(given.mask(given.isin([_UNKNOWN]))))
+    if len(names) != model.n_experts:
+        found = f" ({listing(names, 8)})" if len(names) else ""
+        raise InputError(
+            f"start_labels needs one label for each of the {model.n_experts} experts, but has "
+            f"{len(names)} in the rows used{found}. Missing values and -1 count as unknown. "
+            "Change n_experts or the number of clusters."
+        )
+    sample, known = rows.by_case, codes != _UNKNOWN
+    units = rows.unit_codes[rows.cases.row_cases]
+    units, codes = units[known], codes[known]
+    by_unit = np.full(sample.n_units, _UNKNOWN)
+    by_unit[units] = codes
+    if len(split := np.unique(units[by_unit[units] != codes])):
+        noun = "case" if rows.group_labels is None else "group"
+        raise InputError(
+            f"start_labels differs within a {noun}: see {listing(rows.unit_index[split], 5)}. "
+            f"A whole {noun} belongs to one expert, so give it one label."
+        )
+    return by_unit
+
+
+def start_from_labels(model: Model, labels: Any) -> Params:
+    """Each expert fitted to its cluster, and the gate to the labels. Unknown units are left out."""
+    codes = _unit_labels(model, labels)
+    sample, known = model.rows("Fitting").sample, np.flatnonzero(codes != _UNKNOWN)
+    if len(known) < len(codes):
+        sample = sample.take(known)
+    members = (codes[known] == np.arange(model.n_experts)[:, None]).astype(float)
+    sizes = weigh(members, sample.unit_weights).sum(axis=1, keepdims=True)
+    responsibilities = (1 - _SOFTENING) * members + _SOFTENING * sizes / sizes.sum()
+    objective = Objective(sample, model.n_experts, WEAK_RIDGE)
+    return objective.params(m_step(objective, np.zeros(objective.layout.size), responsibilities))
 
 
 def too_few_patterns(n_patterns: int | None, n_classes: int, n_params: int) -> bool:

@@ -16,7 +16,7 @@ import patsy
 from moestat._data.columns import Values, check_finite
 from moestat._formula.factor import Factor
 from moestat._formula.patsy_internals import StandInFactor, Term, code_columns
-from moestat._formula.powers import multiplied_variables
+from moestat._formula.syntax_tree import multiplied_variables
 from moestat._likelihood.basis import Basis
 from moestat._likelihood.prior_columns import ColumnTerm
 from moestat._likelihood.products import row_products

@@ -12,7 +12,7 @@ import copy
 import inspect
 import keyword
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -20,18 +20,57 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
+from moestat._data import columns as cols
 from moestat._data.columns import Columns, misread, not_numbers
 from moestat._data.table import DataTable
 from moestat._formula import integer_overflow as overflow
-from moestat._formula.foreign_syntax import advice, check_operators
-from moestat._formula.missing_values import MissingValueTracer
-from moestat._formula.patsy_internals import is_patsy_transform, transform_class
-from moestat._formula.stateful_transforms import stateful_function
+from moestat._formula.hints import advice, check_operators
+from moestat._formula.integer_overflow import cast
+from moestat._formula.missing_values import MissingValueTracer, handles_missing, missing_rows
+from moestat._formula.patsy_internals import (
+    is_patsy_transform,
+    learn_transform,
+    spline_width,
+    transform_class,
+)
 from moestat._formula.syntax_tree import called_names, elementwise_names, lookup, parse, used_names
-from moestat._formula.user_code.inspection import Unavailable
+from moestat._formula.user_code.pickling import Unavailable
 from moestat._utils.errors import InputError, SizeError
+from moestat._utils.limits import check_size
 from moestat._utils.silence import silenced
 from moestat._utils.typing import Array
+
+
+def stateful_function(
+    states: dict[int, Any], position: int, kind: Any, code: str
+) -> Callable[..., Any]:
+    """The transform as a function. Its first call learns ``states[position]``."""
+
+    def apply(*args: Any, **kwargs: Any) -> Any:
+        if position not in states:
+            # Checked first, as a huge spline is slow even on a few rows.
+            check_size(spline_width(kind, args, kwargs), f"The term {code}")
+            states[position] = learn_transform(kind, args, kwargs)
+        return states[position].transform(*args, **kwargs)
+
+    def transform(*args: Any, **kwargs: Any) -> Any:
+        args = cast(args, float)
+        if not args or not np.ndim(args[0]) or handles_missing(kind):
+            return apply(*args, **kwargs)
+        present = ~missing_rows(args[0])
+        if present.all() or not present.any():
+            return apply(*args, **kwargs)
+        # Leave out missing values: in center(x).fillna(0), one NaN would make the mean NaN.
+        some = apply(
+            *(a[present] if np.shape(a)[:1] == present.shape else a for a in args), **kwargs
+        )
+        result = np.full((len(present), *np.shape(some)[1:]), np.nan)
+        result[present] = some
+        return pd.Series(result) if result.ndim == 1 else pd.DataFrame(result)
+
+    transform.__wrapped__ = kind  # type: ignore[attr-defined]
+    return transform
+
 
 _PROVIDED = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _PROVIDED["np"] = np
@@ -254,3 +293,43 @@ def _has_rows(value: Any, count: int) -> bool:
         return len(value) == count
     shape = getattr(value, "shape", None)
     return isinstance(shape, tuple) and shape[:1] == (count,)
+
+
+def _lost(
+    expressions: Iterable[Expression], columns: Columns, batches: Callable[[Array], list[Array]]
+) -> dict[str, Array]:
+    """``batches`` maps a (variables, n) mask of missing values to the rows to evaluate together."""
+    missing = {name: column.isna().to_numpy() for name, column in columns.items()}
+    lost: dict[str, Array] = {}
+    for expression in expressions:
+        masks = np.array([missing[name] for name in expression.variables])
+        no_value = np.asarray(masks.any(axis=0))
+        if no_value.any() and not expression.is_bare:
+            own = {name: columns[name] for name in expression.variables}
+            for rows in batches(masks):
+                no_value[rows] = expression.rows_without_value(cols.take(own, rows))
+        for name in expression.variables:
+            lost[name] = lost.get(name, False) | (no_value & missing[name])
+    return missing | lost
+
+
+def lost_in_fitting(
+    expressions: Iterable[Expression], columns: Columns, chosen: Array
+) -> dict[str, Array]:
+    """For each column, the rows dropped because it is missing. Only ``chosen`` are evaluated."""
+    return _lost(expressions, columns, lambda _: [np.flatnonzero(chosen)] if chosen.any() else [])
+
+
+def lost_in_new_rows(expressions: Iterable[Expression], columns: Columns) -> dict[str, Array]:
+    """As `lost_in_fitting`, but rows are evaluated in sets that miss the same variables.
+
+    If no fitting row missed x, nothing showed that ``x.fillna(x.mean())`` reads other rows.
+    Within such a set it finds no x to average, so the row gets no prediction.
+    """
+
+    def by_pattern(masks: Array) -> list[Array]:
+        rows = np.flatnonzero(masks.any(axis=0))
+        patterns = np.unique(masks[:, rows], axis=1, return_inverse=True)[1].ravel()
+        return [rows[patterns == pattern] for pattern in range(patterns.max() + 1)]
+
+    return _lost(expressions, columns, by_pattern)

@@ -18,11 +18,9 @@ from moestat._formula.expression import Expression
 from moestat._formula.integer_overflow import holds_integers
 from moestat._formula.missing_values import tests_for_missing
 from moestat._formula.patsy_internals import Coding, split_coding
-from moestat._formula.user_code.copying import private_copy
-from moestat._formula.user_code.fingerprint import Fingerprint, take_fingerprint
-from moestat._formula.user_code.inspection import is_library
-from moestat._utils.arguments import listing
-from moestat._utils.errors import InputError, LabelWarning, SizeError, warn
+from moestat._formula.user_code.copying import Fingerprint, private_copy, take_fingerprint
+from moestat._formula.user_code.pickling import is_library
+from moestat._utils.errors import InputError, LabelWarning, SizeError, listing, warn
 from moestat._utils.limits import MANY_VALUES, MAX_CLASSES, MAX_LEVELS, MAX_PARAMETERS
 from moestat._utils.typing import Array
 

@@ -10,8 +10,7 @@ from moestat._data import columns as cols
 from moestat._data.columns import Columns
 from moestat._formula.factor import Factor
 from moestat._formula.patsy_internals import Coding, Term, binary_operations
-from moestat._utils.arguments import listing
-from moestat._utils.errors import FormulaWarning, LabelWarning, WeightWarning, warn
+from moestat._utils.errors import FormulaWarning, LabelWarning, WeightWarning, listing, warn
 from moestat._utils.typing import Array
 
 

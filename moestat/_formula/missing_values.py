@@ -18,7 +18,7 @@ import pandas as pd
 
 from moestat._data.columns import Columns
 from moestat._formula.syntax_tree import name_of, used_names
-from moestat._formula.user_code.inspection import code_blocks
+from moestat._formula.user_code.pickling import code_blocks
 from moestat._utils.typing import Array
 
 _TESTS = {"isna", "isnull", "notna", "notnull", "isnan", "isnat", "isfinite"}

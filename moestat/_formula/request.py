@@ -19,7 +19,7 @@ from moestat._data.arrays import (
 )
 from moestat._data.table import DataTable, aligned, as_series, check_same_index
 from moestat._formula.expression import Expression, resolve
-from moestat._formula.foreign_syntax import Operand, advice, check_bars
+from moestat._formula.hints import Operand, advice, check_bars
 from moestat._formula.likely_mistakes import warn_of_arithmetic
 from moestat._formula.patsy_internals import Term
 from moestat._utils.errors import InputError

@@ -14,22 +14,20 @@ import pandas as pd
 from scipy.linalg import block_diag
 from scipy.special import entr
 
-from moestat._data.names import experts_and_overall
+from moestat._data.columns import experts_and_overall
 from moestat._fitting.fit import Fit
-from moestat._inference.averages import weighted_totals
+from moestat._inference.averages import Population, read_population, weighted_totals
 from moestat._inference.delta import interval_frame, linearised, of_experts, quotient
 from moestat._inference.effects.marginal_utility import Utility
-from moestat._inference.estimands import Estimand
 from moestat._inference.history import read_history
-from moestat._inference.populations import Population, read_population
+from moestat._inference.prediction import Estimand
 from moestat._inference.price_contrasts import Contrasts
 from moestat._inference.willingness_to_pay import price_cautions, price_notes
 from moestat._likelihood.predict import predict
 from moestat._likelihood.row_blocks import slices
 from moestat._model.new_data import NewData
 from moestat._model.spec import by_case
-from moestat._utils.arguments import listing
-from moestat._utils.errors import AverageWarning, EffectWarning, InputError, warn
+from moestat._utils.errors import AverageWarning, EffectWarning, InputError, listing, warn
 from moestat._utils.typing import Array
 
 # Slopes that differ by less than this fraction are equal but for numerical differentiation.

@@ -13,19 +13,16 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
-from moestat._data.names import expert_names, unique_names
+from moestat._data.columns import expert_names, unique_names
 from moestat._data.rows import Rows
 from moestat._fitting.fit import Fit
-from moestat._inference.delta import FromFit
-from moestat._inference.intervals import interval
-from moestat._inference.variables_by_case import MISSING, Variable, describes_groups, read_variables
+from moestat._inference.delta import FromFit, interval
+from moestat._inference.profiles import MISSING, Variable, describes_groups, read_variables
 from moestat._inference.wald_tests import TEST_COLUMNS, equality_test
-from moestat._likelihood.passes import unit_posteriors
-from moestat._likelihood.posterior_gradient import responsibility_gradients
+from moestat._likelihood.passes import responsibility_gradients, unit_posteriors
 from moestat._likelihood.products import weigh
 from moestat._likelihood.row_blocks import add, slices
-from moestat._utils.arguments import listing
-from moestat._utils.errors import InputError, MoestatWarning, warn
+from moestat._utils.errors import InputError, MoestatWarning, listing, warn
 from moestat._utils.limits import MANY_VALUES
 from moestat._utils.typing import Array
 

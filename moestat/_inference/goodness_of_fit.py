@@ -7,11 +7,10 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from moestat._data.rows import Rows
-from moestat._fitting.covariance import covariance
+from moestat._fitting.covariance import are_coarse, covariance
 from moestat._fitting.fit import Fit
 from moestat._inference.prediction import fitted
 from moestat._likelihood import criteria
-from moestat._model.clusters import are_coarse
 from moestat._optimize.objective import Objective
 from moestat._utils.arguments import check_option
 from moestat._utils.errors import InputError, MoestatWarning, warn

@@ -14,8 +14,7 @@ from moestat._likelihood.passes import expert_loglikes
 from moestat._likelihood.predict import Histories, predict
 from moestat._model.model import Model
 from moestat._model.new_data import NewData, read_responses, read_rows, warn_if_unweighted
-from moestat._utils.arguments import listing
-from moestat._utils.errors import InputError
+from moestat._utils.errors import InputError, listing
 from moestat._utils.typing import Array
 
 # Whitened values of the gate's columns that are closer than this are the same.

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from moestat._data.names import crossed, experts_and_overall, label_index
+from moestat._data.columns import crossed, experts_and_overall, label_index
 from moestat._fitting.fit import Fit
 from moestat._inference.delta import interval_frame, linearised, of_experts, with_overall
 from moestat._inference.prediction import gate_shares
 from moestat._model.spec import Spec
-from moestat._utils.arguments import check_option, listing
-from moestat._utils.errors import InputError
+from moestat._utils.arguments import check_option
+from moestat._utils.errors import InputError, listing
 from moestat._utils.typing import Array
 
 _SCENARIOS = (

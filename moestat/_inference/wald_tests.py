@@ -13,8 +13,7 @@ from moestat._data.table import check_same_index
 from moestat._fitting.fit import Fit
 from moestat._model.matching import along_parameters
 from moestat._model.model import Model
-from moestat._utils.arguments import listing
-from moestat._utils.errors import InputError, MoestatWarning, warn
+from moestat._utils.errors import InputError, MoestatWarning, listing, warn
 from moestat._utils.typing import Array
 
 TEST_COLUMNS = ["statistic", "df", "pvalue"]

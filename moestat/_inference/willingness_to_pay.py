@@ -7,17 +7,17 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from moestat._data.names import expert_names, experts_and_overall, unique_names
+from moestat._data.columns import expert_names, experts_and_overall, unique_names
 from moestat._fitting.fit import Fit
 from moestat._inference.delta import (
+    interval,
     interval_frame,
     of_experts,
     quotient,
     standard_errors,
     with_overall,
 )
-from moestat._inference.effects.evaluation_point import read_point
-from moestat._inference.intervals import interval
+from moestat._inference.effects.regressors import read_point
 from moestat._inference.prediction import gate_shares, responsibilities
 from moestat._inference.price_contrasts import Contrasts
 from moestat._utils.errors import EffectWarning, warn

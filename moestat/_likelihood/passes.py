@@ -1,6 +1,6 @@
 """Passes, or single readings of all rows: the log-likelihood, scores and responsibilities."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -151,3 +151,25 @@ def score_and_grams(sample: Sample, params: Params) -> tuple[float, Array, Array
     total = sample.total(block_total, step.width + Grams.width(layout.n_experts, len(sample.x)))
     score, grams = total[1 : 1 + layout.full_size], total[1 + layout.full_size :]
     return float(total[0]), layout.project(score), grams.reshape(-1, *sample.expert_grams.shape[1:])
+
+
+def responsibility_gradients(
+    sample: Sample, params: Params, multipliers: Callable[[slice], Array], count: int
+) -> Array:
+    """The gradients (count, parameters) of ``count`` weighted sums over experts and units.
+
+    ``multipliers`` gives the weights (count, K, u) of the responsibilities in a slice of units.
+    """
+    step, layout = EStep(sample, params), params.layout
+    total = np.zeros((count, layout.full_size))
+    for block in sample.blocks(max(layout.full_size, count * layout.n_experts)):
+        posterior = step(block)
+        # The responsibilities are a softmax of each expert's gate logit plus log-likelihood.
+        # These are the sums' derivatives by the arguments of that softmax.
+        slopes = multipliers(block.units) * posterior.responsibilities
+        slopes -= slopes.sum(axis=1, keepdims=True) * posterior.responsibilities
+        for k, scores in enumerate(block_expert_scores(block, posterior, layout)):
+            total[:, layout.expert_slice(k)] += slopes[:, k] @ scores.T
+            if k:
+                total[:, layout.gate_slice(k)] += slopes[:, k] @ block.z.T
+    return layout.project(total)

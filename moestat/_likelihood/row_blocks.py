@@ -7,8 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from moestat._utils import heap
-from moestat._utils.threads import map_shared
+from moestat._utils.threads import count_pass, map_shared
 from moestat._utils.typing import Array
 
 T = TypeVar("T")
@@ -38,7 +37,7 @@ def slices(n_rows: int, width: int, offsets: Array | None = None) -> list[slice]
 
 def add(parts: Iterable[Array]) -> Array:
     """The sum of the parts, which overwrites the first."""
-    heap.count_pass()
+    count_pass()
     parts = iter(parts)
     total = next(parts)
     for part in parts:

@@ -11,10 +11,9 @@ from moestat._likelihood import row_blocks
 from moestat._likelihood.basis import Basis
 from moestat._likelihood.experts import ExpertKind
 from moestat._likelihood.heavy_tails import whitened_discounts
-from moestat._likelihood.layout import Layout
+from moestat._likelihood.layout import Layout, Ties
 from moestat._likelihood.products import weigh
 from moestat._likelihood.tally import Tally, tally_if_cheaper
-from moestat._likelihood.ties import Ties
 from moestat._utils.typing import Array
 
 # Up to this many rows the blocks are cached, as a small sample is read thousands of times.

@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from moestat._data.cases import CaseMap, Cases
-from moestat._data.columns import Columns, Values, cut, plain
+from moestat._data.columns import Columns, Values, cut, label_index, plain
 from moestat._data.long_form import Keys, LongCaseMap, LongCases
-from moestat._data.names import label_index
 from moestat._data.table import DataTable
 from moestat._formula.design_matrix import Design, build
 from moestat._likelihood.basis import Basis

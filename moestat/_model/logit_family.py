@@ -11,10 +11,9 @@ from moestat._formula.request import Terms, left_side, right_side, terms_of
 from moestat._model.builder import FittingData, by_case_if_constant
 from moestat._model.choice_spec import ChoiceSpec
 from moestat._model.model import Model
-from moestat._model.options import Options
 from moestat._model.prepare import assemble
 from moestat._model.responses import KINDS
-from moestat._model.spec import Coefficient
+from moestat._model.spec import Coefficient, Options
 
 # The fields of a `Spec` that do not depend on its terms.
 _UNCHANGED = (

@@ -12,9 +12,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from moestat._data.names import unique_names
-from moestat._utils.arguments import listing
-from moestat._utils.errors import InputError, LabelWarning, warn
+from moestat._data.columns import unique_names
+from moestat._utils.errors import InputError, LabelWarning, listing, warn
 
 Labels: TypeAlias = Sequence[Any]
 Order: TypeAlias = list[int]  # for each known label, its position among the given ones

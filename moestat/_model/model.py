@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from moestat._data.names import unique_names
+from moestat._data.columns import unique_names
 from moestat._data.rows import Rows
 from moestat._formula.user_code.row_detection import Use, uses_with_rows
-from moestat._likelihood.coordinates import Coordinates, from_atoms, to_atoms
-from moestat._likelihood.layout import Layout, Params
+from moestat._likelihood.layout import Coordinates, Layout, Params, from_atoms, to_atoms
 from moestat._measure.atoms import canonical
 from moestat._model.matching import along_parameters
 from moestat._model.measure import Measure

@@ -12,8 +12,7 @@ from moestat._formula.design_matrix import Design
 from moestat._likelihood.ordinal import AdjacentCategories
 from moestat._model.shared_and_fixed import named
 from moestat._model.spec import Coefficient, Spec, Wording, table_by_expert
-from moestat._utils.arguments import listing, suggestion
-from moestat._utils.errors import InputError, MoestatWarning, warn
+from moestat._utils.errors import InputError, MoestatWarning, listing, suggestion, warn
 from moestat._utils.typing import Array
 
 

@@ -11,11 +11,10 @@ from moestat._data import columns as cols
 from moestat._data.availability import by_code, check_chosen, on_offer, read_offers
 from moestat._data.cases import Cases
 from moestat._data.columns import Columns, Values
-from moestat._data.groups import Grouping, group_names, read_groups
-from moestat._data.opt_out_rows import SINGLING_OUT
+from moestat._data.groups import Grouping, group_names, read_groups, read_weights
+from moestat._data.long_form import SINGLING_OUT
 from moestat._data.rows import Rows, complete_rows
-from moestat._data.weights import read_weights
-from moestat._formula.dropped_rows import lost_in_fitting
+from moestat._formula.expression import lost_in_fitting
 from moestat._formula.factor import ConstantFactor, Factor, estimate_width, fit_covariate
 from moestat._formula.likely_mistakes import warn_of_coding, warn_of_labels, warn_of_weights
 from moestat._formula.patsy_internals import Term
@@ -26,13 +25,12 @@ from moestat._likelihood.products import weigh
 from moestat._likelihood.sample import Sample
 from moestat._model.builder import ExpertBuilder, FittingData, by_case_if_constant
 from moestat._model.model import Model
-from moestat._model.options import Options
 from moestat._model.responses import KINDS
-from moestat._model.responses.response import Response
+from moestat._model.responses.classes import Response
 from moestat._model.shared_and_fixed import Undetermined, check_estimable, fixes_any, read_ties
-from moestat._model.spec import Spec
-from moestat._utils.arguments import check_count, check_option, listing, suggestion, titled
-from moestat._utils.errors import InputError, MoestatWarning, warn
+from moestat._model.spec import Options, Spec
+from moestat._utils.arguments import check_count, check_option
+from moestat._utils.errors import InputError, MoestatWarning, listing, suggestion, titled, warn
 from moestat._utils.limits import MAX_PARAMETERS, check_size
 from moestat._utils.typing import Array
 

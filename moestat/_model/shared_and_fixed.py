@@ -10,11 +10,10 @@ import pandas as pd
 from scipy.linalg import svd
 
 from moestat._formula.design_matrix import Design
+from moestat._likelihood.layout import Ties
 from moestat._likelihood.sample import Sample
-from moestat._likelihood.ties import Ties
 from moestat._model.spec import Coefficient, Spec
-from moestat._utils.arguments import listing, suggestion
-from moestat._utils.errors import InputError
+from moestat._utils.errors import InputError, listing, suggestion
 from moestat._utils.typing import Array
 
 _OWNED = re.compile(r"(expert|gate)(\d+)\.(.+)", re.DOTALL)

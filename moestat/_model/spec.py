@@ -12,8 +12,8 @@ import pandas as pd
 from moestat._data.arrays import ArrayColumns
 from moestat._data.availability import on_offer
 from moestat._data.cases import CaseMap, Cases
-from moestat._data.columns import Columns, Values, cut
-from moestat._data.names import expert_names, label_index, unique_names
+from moestat._data.columns import Columns, Values, cut, expert_names, label_index, unique_names
+from moestat._data.long_form import Keys
 from moestat._data.rows import Rows
 from moestat._data.table import DataTable
 from moestat._formula.design_matrix import Design, build
@@ -21,9 +21,9 @@ from moestat._formula.factor import Factor
 from moestat._likelihood.basis import Basis
 from moestat._likelihood.conditional import MaskedMultinomial
 from moestat._likelihood.experts import ExpertKind, Multinomial
+from moestat._likelihood.layout import Ties
 from moestat._likelihood.outcomes import Observations, Outcomes
 from moestat._likelihood.sample import Sample
-from moestat._likelihood.ties import Ties
 from moestat._utils.typing import Array
 
 # The key under which `Spec.values` holds the classes on offer in each row, if they vary.
@@ -366,3 +366,21 @@ class Spec:
             self.sampled,
         )
         return replace(rows, observations=Observations(sample, outcomes))
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """The constructors' options, as the user gave them. ``keys`` is for long data."""
+
+    reference: Any = None
+    missing: str = "drop"
+    freq_weights: Any = None
+    sampling_weights: Any = None
+    groups: Any = None
+    shared: Any = None
+    fixed: Any = None
+    subset: Any = None
+    degree: Any = 1
+    available: Any = None
+    keys: Keys | None = None
+    ordinal: bool | tuple[str, ...] = False  # from `read_ordinal`

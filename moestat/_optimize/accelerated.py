@@ -7,18 +7,77 @@ it gains what the MM step guarantees; otherwise the MM step is. So the objective
 falls, and MM's convergence to a stationary point carries over.
 """
 
+from collections import deque
 from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import eigh
-from scipy.linalg.blas import ddot
+from scipy.linalg.blas import daxpy, ddot
 
 from moestat._optimize.mm import Surrogate
 from moestat._optimize.objective import Callback, Objective, Point, Run
-from moestat._optimize.quasi_newton import Metric
-from moestat._optimize.stationary import saddle_level
+from moestat._optimize.stationary import cholesky, damped, saddle_level, solve
 from moestat._utils import progress
 from moestat._utils.typing import Array
+
+_MEMORY = 12  # pairs of steps and changes in the gradient
+
+
+class Metric:
+    """An L-BFGS inverse Hessian, over an initial matrix that can be renewed."""
+
+    def __init__(self, surrogate: Surrogate) -> None:
+        self._surrogate = surrogate
+        self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
+        self._factor = np.zeros((0, 0))
+        self._rescale = True
+        self._damping = 0.1
+
+    def use_mm_curvature(self, theta: Array) -> None:
+        curvature = self._surrogate.curvature(self._surrogate.at(theta)[1])
+        self._factor, self._rescale = damped(curvature, np.eye(len(theta)), 1e-12)[0], True
+
+    def use_information(self, theta: Array, information: Array) -> bool:
+        """Returns whether the information is positive definite, and so used undamped."""
+        self._pairs.clear()
+        self._rescale = False
+        factor = cholesky(information)
+        if factor is not None:
+            self._factor = factor
+            return True
+        if self._surrogate.objective.is_rough:
+            # B would cost an exact pass, and it holds back the gate of a small expert.
+            values, vectors = np.linalg.eigh(information)
+            absolute = (vectors * (np.abs(values) - values[0])) @ vectors.T
+            self._factor = damped(absolute, np.eye(len(theta)), 1e-12)[0]
+            return False
+        curvature = self._surrogate.curvature(self._surrogate.at(theta)[1])
+        curvature.flat[:: len(theta) + 1] += 1e-9 * curvature.diagonal().max()
+        first = max(self._damping / 16, 1e-10)
+        self._factor, self._damping = damped(information, curvature, first)
+        return False
+
+    def learn(self, old: Point, new: Point) -> None:
+        step, change = new.theta - old.theta, old.gradient - new.gradient
+        curvature = ddot(step, change)
+        if curvature > 1e-12 * (ddot(step, step) * ddot(change, change)) ** 0.5 > 0:
+            self._pairs.append((step, change, curvature))
+
+    def direction(self, gradient: Array) -> Array:
+        """The two-loop recursion."""
+        vector, parts = gradient.copy(), []
+        for step, change, curvature in reversed(self._pairs):
+            parts.append(ddot(step, vector) / curvature)
+            daxpy(change, vector, a=-parts[-1])
+        vector = solve(self._factor, vector)
+        if self._rescale and self._pairs:
+            # B overstates the curvature, by a factor that the last step measures.
+            _, change, curvature = self._pairs[-1]
+            vector *= curvature / ddot(change, solve(self._factor, change))
+        for step, change, curvature in self._pairs:
+            daxpy(step, vector, a=parts.pop() - ddot(change, vector) / curvature)
+        return vector
+
 
 # Steps from a poor start before the information matrix is worth computing.
 COLD_STEPS = 14

@@ -10,7 +10,7 @@ from scipy.linalg import solve_triangular
 from moestat._likelihood.single_precision import SinglePrecisionSample
 from moestat._likelihood.tally_passes import SinglePrecisionTally
 from moestat._optimize.objective import Objective, Point
-from moestat._optimize.quasi_newton import damped
+from moestat._optimize.stationary import damped
 from moestat._utils.typing import Array
 
 _MEMORY = 24  # pairs of steps and changes in the gradient

@@ -1,11 +1,11 @@
-"""What kind of point a run has reached: a finite maximum, a flat one, or none."""
+"""What the curvature says of a point: a finite maximum, a flat one, a saddle or a divergence."""
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf, dpotrs
 
 from moestat._optimize.objective import Objective, Run
-from moestat._optimize.quasi_newton import cholesky, solve
 from moestat._utils.typing import Array
 
 # A run whose median logit has moved this far is running away: diverging to infinity.
@@ -20,6 +20,27 @@ _DIVERGING_STEP = 0.02
 _SATURATED_LOGIT = 50
 # A run crawls if it has less than this to gain, and that falls by less than this factor in a check.
 _LITTLE_GAIN, _SLOW_FALL = 0.5, 10
+
+
+def cholesky(matrix: Array) -> Array | None:
+    """The lower factor, or None where the matrix is not positive definite."""
+    factor, failed = dpotrf(matrix, lower=True, clean=False)
+    return None if failed or not np.isfinite(factor.diagonal()).all() else factor
+
+
+def solve(factor: Array, vector: Array) -> Array:
+    return dpotrs(factor, vector, lower=True)[0]
+
+
+def damped(matrix: Array, by: Array, damping: float) -> tuple[Array, float]:
+    """Raise d until ``matrix + d * by`` is definite. Returns the factor at 2d, and d."""
+    for _ in range(60):
+        if cholesky(matrix + damping * by) is not None:
+            factor = cholesky(matrix + 2 * damping * by)
+            if factor is not None:
+                return factor, damping
+        damping *= 3
+    raise FloatingPointError("the curvature is not finite")
 
 
 def saddle_level(total: float) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from moestat._fitting.fit import Fit
-from moestat._inference.intervals import wald_table
+from moestat._inference.delta import wald_table
 from moestat._report.estimate_table import (
     EQUALITY,
     ESTIMATES,
@@ -17,10 +17,10 @@ from moestat._report.estimate_table import (
     with_equality,
 )
 from moestat._report.notes import summary_notes
-from moestat._report.numbers import count
 from moestat._report.renaming import Renamer
-from moestat._utils.arguments import check_option, listing, suggestion
-from moestat._utils.errors import InputError
+from moestat._report.summary_tables import count
+from moestat._utils.arguments import check_option
+from moestat._utils.errors import InputError, listing, suggestion
 
 _ERRORS = {
     "HC0": "Robust standard errors",

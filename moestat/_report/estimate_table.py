@@ -8,12 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from moestat._inference.intervals import wald_table
+from moestat._inference.delta import wald_table
 from moestat._report.formats import latex
 from moestat._report.formats.grid import Row, Table
-from moestat._report.numbers import decimals_for_estimates, number_format
 from moestat._report.shrinkage import Source, heading
-from moestat._report.summary_tables import Summary, in_sections
+from moestat._report.summary_tables import (
+    Summary,
+    decimals_for_estimates,
+    in_sections,
+    number_format,
+)
 from moestat._utils.arguments import check_count, check_flag, check_level, check_option
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array

@@ -6,25 +6,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from moestat._data.names import expert_names
+from moestat._data.columns import expert_names
 from moestat._fitting.fit import Fit
-from moestat._inference.intervals import wald_table
+from moestat._inference.delta import wald_table
 from moestat._model.responses import KINDS
 from moestat._model.spec import Spec
 from moestat._report.formats.grid import Facts, Row, Table
 from moestat._report.notes import summary_notes
-from moestat._report.numbers import count
 from moestat._report.renaming import Renamer
 from moestat._report.shrinkage import noted, shrinkage_tables
 from moestat._report.summary_tables import (
     Summary,
+    count,
     estimate_header,
     estimate_rows,
     in_sections,
     labelled,
 )
-from moestat._utils.arguments import listing
-from moestat._utils.errors import InputError
+from moestat._utils.errors import InputError, listing
 from moestat._utils.typing import Array
 
 _METHODS = {"mm": "MM", "em": "EM", "bfgs": "BFGS", "lbfgs": "L-BFGS", "newton": "Newton"}

@@ -7,16 +7,16 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from moestat._fitting.fit import Fit
-from moestat._fitting.outcome import REPLICATED
+from moestat._fitting.search.settings import REPLICATED
 from moestat._fitting.task import too_few_patterns
 from moestat._model.spec import Spec
 from moestat._report.shrinkage import shrinkage_notes
-from moestat._utils.arguments import listing
 from moestat._utils.errors import (
     FailedRunWarning,
     IdentificationWarning,
     SeparationWarning,
     UnboundedWarning,
+    listing,
     warn,
 )
 

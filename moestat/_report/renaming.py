@@ -6,12 +6,11 @@ from typing import Any, Self, TypeAlias
 
 import pandas as pd
 
-from moestat._data.names import expert_names, unique_names
+from moestat._data.columns import expert_names, unique_names
 from moestat._fitting.fit import Fit
 from moestat._inference.effects.curves import Curves
-from moestat._inference.variables_by_case import MISSING
-from moestat._utils.arguments import listing, suggestion
-from moestat._utils.errors import InputError, LabelWarning, warn
+from moestat._inference.profiles import MISSING
+from moestat._utils.errors import InputError, LabelWarning, listing, suggestion, warn
 
 Rename: TypeAlias = Mapping[Any, str] | Callable[[str], str] | None
 

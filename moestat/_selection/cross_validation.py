@@ -5,16 +5,18 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from moestat._fitting.penalty_rules import FIRST_GUESS
 from moestat._fitting.search.settings import SHORT_RUN
+from moestat._fitting.settings import FIRST_GUESS
 from moestat._fitting.task import FitTask
 from moestat._likelihood.passes import unit_posteriors
 from moestat._likelihood.products import weigh
 from moestat._likelihood.sample import Sample
 from moestat._optimize.objective import Run
-from moestat._selection.likelihood_path import firm_overfit, likelihood_path, rows_to_search
 from moestat._selection.maxima import Maxima
+from moestat._selection.merging import firm_overfit, likelihood_path, rows_to_search
+from moestat._selection.table import eligible_scores
 from moestat._utils import progress
 from moestat._utils.errors import InputError
 from moestat._utils.parallel import results_in_order
@@ -105,3 +107,13 @@ def cross_validate(
     weights = np.concatenate([fold.held_out[fold.held_out > 0] for fold in folds])
     members = None if clusters is None else clusters[units]
     return HeldOut(np.hstack(parts), weights, members, not sample.sampled, nobs)
+
+
+def with_cross_validation(
+    table: pd.DataFrame, held_out: HeldOut | None, min_share: float
+) -> pd.DataFrame:
+    if held_out is None:
+        return table
+    eligible = eligible_scores(table.assign(cv=0.0), min_share)["cv"].notna().to_numpy()
+    losses, errors = held_out.scores(eligible)
+    return table.assign(cv=losses, cv_se=errors)

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from moestat._data.names import expert_names
+from moestat._data.columns import expert_names
 from moestat._likelihood.layout import Params
 from moestat._measure import atoms
 from moestat._model.measure import Measure

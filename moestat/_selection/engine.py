@@ -14,27 +14,18 @@ import pandas as pd
 
 from moestat._fitting.estimate import finish_run
 from moestat._fitting.fit import Fit
-from moestat._fitting.penalty_rules import FIRST_GUESS
 from moestat._fitting.search.settings import CONFIRMING, PERTURBING, SEEDED
 from moestat._fitting.search.subsample import Subsample
+from moestat._fitting.settings import FIRST_GUESS
 from moestat._fitting.task import FitTask
 from moestat._likelihood.criteria import information_criteria
 from moestat._likelihood.passes import fit_statistics
 from moestat._likelihood.sample import Sample
-from moestat._selection.all_rows import carried, finish_shrunk, shrunk_beside
-from moestat._selection.cross_validation import HeldOut
-from moestat._selection.maxima import Maxima, Maximum
-from moestat._selection.merging import refitted, unshrunk_task
-from moestat._selection.overfit import OverFit
+from moestat._selection.cross_validation import HeldOut, with_cross_validation
+from moestat._selection.maxima import Maxima, Maximum, carried, finish_shrunk, shrunk_beside
+from moestat._selection.merging import OverFit, refitted, unshrunk_task
 from moestat._selection.selected import SelectedModel
-from moestat._selection.table import (
-    OF_SHRUNK_FITS,
-    TableRow,
-    best_row,
-    criteria_table,
-    full_table,
-    with_cross_validation,
-)
+from moestat._selection.table import OF_SHRUNK_FITS, TableRow, best_row, criteria_table, full_table
 from moestat._utils import progress
 
 # Rows above the choice. Some shapes gain nothing from one more expert, and much from two.

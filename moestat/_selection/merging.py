@@ -1,30 +1,79 @@
-"""Fits at each size on a merge path, and the criteria along it."""
+"""Merge paths: an over-fit merged down by distance or by likelihood, and the criteria on it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from moestat._fitting.estimate import by_share, estimate
 from moestat._fitting.fit import Fit
-from moestat._fitting.outcome import Estimate
-from moestat._fitting.penalty_rules import firm_ridge
-from moestat._fitting.search.settings import Effort
+from moestat._fitting.search import settings
+from moestat._fitting.search.multistart import short_search
+from moestat._fitting.search.settings import LONG_RUN, SHORT_RUN, Effort
+from moestat._fitting.search.starts import reductions
+from moestat._fitting.search.subsample import Subsample
+from moestat._fitting.settings import Estimate, firm_ridge
 from moestat._fitting.task import FitTask
 from moestat._likelihood import criteria
-from moestat._likelihood.coordinates import from_atoms
-from moestat._likelihood.layout import Params
+from moestat._likelihood.layout import Params, from_atoms
 from moestat._likelihood.passes import fit_statistics, loglike
 from moestat._likelihood.sample import Sample
+from moestat._measure.atoms import Merge
 from moestat._model.model import Model
+from moestat._optimize.accelerated import approach
 from moestat._optimize.objective import Objective, Run
-from moestat._optimize.penalty import Penalty, Shrinkage
+from moestat._optimize.penalty import WEAK_RIDGE, Penalty, Shrinkage
 from moestat._selection.dendrogram import Tree
-from moestat._selection.likelihood_path import likelihood_path
 from moestat._selection.table import criteria_table
 from moestat._utils import progress
 from moestat._utils.arguments import check_number, check_option
+
+# The likeliest reductions each get a few steps, in which the other experts fill the gap.
+_TRIED, _STEPS = 3, 5
+# A path's subsample suits this many experts. Those that it is too small to show are found later.
+_SIZED_FOR = 4
+
+
+def rows_to_search(sample: Sample, n_experts: int, rng: np.random.Generator) -> Subsample:
+    """The rows on which a whole path is found: on large data, one subsample for all its fits."""
+    return Subsample(Objective(sample, min(n_experts, _SIZED_FOR), WEAK_RIDGE), rng)
+
+
+def firm_overfit(
+    sample: Sample, n_experts: int, rng: np.random.Generator
+) -> tuple[Objective, Params]:
+    """A fit under `firm_ridge` by a short search, and its objective."""
+    objective = Objective(sample, n_experts, firm_ridge(sample.unit_total))
+    with progress.stage(f"fitting {n_experts} experts"):
+        return objective, short_search(objective, rng, effort=settings.OVERFITTING).params
+
+
+def likelihood_path(objective: Objective, top: Params) -> tuple[list[Merge], list[Params]]:
+    """The K - 1 merges of ``top`` under the objective's penalty, and the K fits from it down.
+
+    A merge's height is the mean log-likelihood that it lost, or 0 if its steps made that up.
+    A deleted expert counts as merged into the one whose share grew most.
+    """
+    sample, merges, path = objective.sample, [], [top]
+    before = fit_statistics(sample, top)
+    for k in range(top.n_experts - 1, 0, -1):
+        smaller, tried = objective.resized(k), reductions(sample, path[-1])[:_TRIED]
+        runs = [approach(smaller, reduction.params.theta, _STEPS) for reduction in tried]
+        run, (_, removed, heir) = max(zip(runs, tried, strict=True), key=lambda pair: pair[0].value)
+        after, places = fit_statistics(sample, run.params), np.delete(np.arange(k + 1), removed)
+        if heir is None:
+            heir = int(places[(after.shares - before.shares[places]).argmax()])
+        first, second = sorted([heir, removed])
+        merges.append(Merge(first, second, max(before.llf - after.llf, 0.0) / sample.unit_total))
+        # In a dendrogram, the merged expert takes the earlier of the pair's two places.
+        order = np.argsort(np.where(places == heir, first, places))
+        path.append(run.params.reordered(order))
+        before = after._replace(shares=after.shares[order])
+    return merges, path
+
 
 MERGES = ("distance", "likelihood")
 
@@ -119,3 +168,48 @@ def merge_to(fit: Fit, k: int, standardize: bool, rng: np.random.Generator | Non
     if rng is None:
         return unrefitted(fit, near)
     return refitted(task_for_estimates(fit, rng), near)
+
+
+def _dsc_columns(by_distance: pd.DataFrame, by_likelihood: pd.DataFrame) -> pd.DataFrame:
+    return by_distance[["height", "dsc", "dsc_scaled"]].assign(dsc_likelihood=by_likelihood["dsc"])
+
+
+class OverFit(NamedTuple):
+    """``path`` is merged by likelihood, on the rows of ``some``.
+
+    For a table of so many rows, ``dsc`` gives the paper's merges and all the DSC columns.
+    """
+
+    some: Subsample
+    path: Merging
+    dsc: Callable[[int], tuple[Merging, pd.DataFrame]]
+    is_firm: bool
+
+    @classmethod
+    def from_data(
+        cls, model: Model, some: Subsample, rng: np.random.Generator, n_experts: int
+    ) -> "OverFit":
+        objective, top = firm_overfit(some.sample, n_experts, rng)
+        path = Merging.by_likelihood(model, objective, top)
+
+        @cache
+        def dsc(n_rows: int) -> tuple[Merging, pd.DataFrame]:
+            """The paper's merges begin at the last row, as more spare experts mislead them."""
+            run = approach(objective.resized(n_rows), path.params[n_rows].theta, LONG_RUN)
+            params = by_share(some.sample, Estimate(run, objective.penalty)).run.params
+            papers = Merging.by_distance(model, params, True)
+            return papers, _dsc_columns(papers.table(some.sample), path.table(some.sample))
+
+        return cls(some, path, dsc, is_firm=True)
+
+    @classmethod
+    def of(cls, fit: Fit, weight: Any = None, standardize: bool = True) -> "OverFit":
+        papers, top = Merging.of(fit, standardize), fit.params
+        sample = fit.model.rows("The merge path").sample
+        some = rows_to_search(sample, fit.n_experts, np.random.default_rng(0))
+        objective = some.under(fit.penalty, fit.n_experts).part
+        if not some.is_whole:  # or the first merge's steps would also gain what these do
+            top = approach(objective, top.theta, SHORT_RUN, warm=True).params
+        path = Merging.by_likelihood(fit.model, objective, top, standardize)
+        columns = _dsc_columns(papers.table(sample, weight), path.table(some.sample, weight))
+        return cls(some, path, lambda _: (papers, columns), is_firm(fit))

@@ -4,8 +4,12 @@ It starts from the terms of the formula and the gate, and adds products and squa
 falls. Score tests propose the terms, and a full fit accepts or rejects them.
 """
 
+import math
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import reduce
+from itertools import chain, combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -14,13 +18,191 @@ from moestat._fitting.fit import Fit
 from moestat._fitting.search.subsample import Subsample
 from moestat._fitting.settings import Settings
 from moestat._fitting.task import FitTask
+from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import loglike
+from moestat._likelihood.row_blocks import slices
+from moestat._likelihood.sample import Sample
+from moestat._likelihood.score_tests import (
+    Addition,
+    Role,
+    Widened,
+    coefficients_per_column,
+    forward_steps,
+)
 from moestat._model.logit_family import LogitFamily, LogitTerm
 from moestat._model.model import Model
 from moestat._optimize.objective import Objective
 from moestat._optimize.penalty import NO_PENALTY
-from moestat._selection.logit_candidates import Candidate, Candidates
 from moestat._utils.errors import InputError
+from moestat._utils.typing import Array
+
+# Products are formed among this many factors, those most related to the response.
+_MOST_FACTORS = 64
+# The most coefficients that get full score tests at once. Rough tests choose them.
+_SHORTLIST = 200
+# Rough tests and the information read at most this many rows.
+_MOST_ROWS = 8000
+# They read fewer where rows times coefficients, or times their square, would exceed these.
+_ROUGH_WORK, _INFORMATION_WORK = 10**7, 4 * 10**8
+_FEWEST_ROWS = 1500
+# Additions are built this many coefficients at a time for the rough tests.
+_CHUNK = 100
+
+
+class Candidate(NamedTuple):
+    """A square has its factor twice. ``size`` counts the coefficients."""
+
+    term: LogitTerm
+    role: Role
+    size: int
+
+
+def _standardised(values: Array, n_levels: int | None) -> Array:
+    """A factor's (width, n) columns, centred so that products are far from their margins."""
+    if n_levels is not None:
+        values = (values == np.arange(1, n_levels)[:, None]).astype(float)
+    values = values - values.mean(axis=1, keepdims=True)
+    sizes = np.abs(values).max(axis=1, keepdims=True)
+    return values / np.where(sizes > 0, sizes, 1)
+
+
+def _spread_rows(n: int, count: int) -> Array:
+    """Up to ``count`` of the rows. The fixed seed makes the terms depend on the data alone."""
+    if count >= n:
+        return np.arange(n)
+    return np.sort(np.random.default_rng(0).choice(n, count, replace=False))
+
+
+def _representative_rows(sample: Sample, count: int) -> tuple[Array, Array]:
+    """Some rows, and how many each stands for. Unusual rows stand only for themselves."""
+    repeats, n = np.zeros(sample.n_rows), sample.n_rows
+    repeats[_spread_rows(n, count)] = max(n / count, 1)
+    if count < n:
+        repeats[sample.unusual_rows[: count // 4]] = 1
+    rows = np.flatnonzero(repeats)
+    return rows, repeats[rows]
+
+
+class Candidates:
+    """The terms that are left to try, starting from the fitted logit ``base`` on ``terms``."""
+
+    def __init__(self, family: LogitFamily, terms: Sequence[LogitTerm], base: Fit) -> None:
+        self._family, self._columns = family, {}
+        spec, rows = family.spec, family.rows
+        self._n_slots, self._cases = rows.sample.n_classes, rows.cases.take(rows.order)
+        self._signs = None
+        if (stages := rows.observed.stages) is not None:
+            self._cases, self._signs = self._cases.take(stages.cases), stages.signs
+        self._opt_outs = None  # by slot and row of the sample
+        if self._cases.opt_outs is not None:
+            self._opt_outs = self._cases.opt_outs[self._rows_by_slot()]
+        names = self._free_factors(terms)
+        for name in names:
+            levels = spec.factors[name].levels
+            values = _standardised(family.values[name], None if levels is None else len(levels))
+            self._columns[name] = self._by_case(name, values)
+        if len(names) > _MOST_FACTORS:
+            params = Params(base.model.layout, np.zeros(base.n_params))
+            alone = [self._candidate(LogitTerm((name,))) for name in names]
+            ranked = self._ranked(alone, base.model.rows("one_logit()").sample, params)
+            names = [each.term.factors[0] for each in ranked[:_MOST_FACTORS]]
+        squares = [(name, name) for name in names if self._has_square(name)]
+        present = {term.key for term in terms if len(term.factors) > 1}
+        placed = filter(None, map(family.placed, [*squares, *combinations(names, 2)]))
+        found = (self._candidate(term) for term in placed if term.key not in present)
+        self.left = [each for each in found if each.size <= _SHORTLIST]
+
+    def _free_factors(self, terms: Sequence[LogitTerm]) -> list[str]:
+        """The factors to multiply. Those of a term with a fixed value are left as they are."""
+        family = self._family
+        names = dict.fromkeys(chain(*(term.factors for term in terms)))
+        if not family.spec.has_constants:  # the gate's terms may then be absent from the logit
+            names |= dict.fromkeys(chain(*family.gate_terms))
+        held = {each.term for each in family.held}
+        parts = (part for design in family.spec.expert_designs for part in design.parts)
+        fixed = {name for part in parts if part.term in held for name in part.factors}
+        return [name for name in names if name not in fixed]
+
+    def _by_case(self, name: str, values: Array) -> Array:
+        """Columns in the sample's order: (width, 1, n), or (width, slots, n) for an attribute."""
+        cases = self._cases
+        if name in self._family.case_values:
+            return values[:, None, cases.firsts]
+        return values[:, self._rows_by_slot()]
+
+    def _rows_by_slot(self) -> Array:
+        cases = self._cases
+        return np.array([cases.rows_in(np.full(len(cases), j)) for j in range(self._n_slots)])
+
+    def _has_square(self, name: str) -> bool:
+        factor, values = self._family.factors[name], self._family.values[name]
+        if factor.levels is not None or factor.width > 1 or self._family.spec.degree > 1:
+            return False
+        return bool(((values > values.min()) & (values < values.max())).any())
+
+    def _candidate(self, term: LogitTerm) -> Candidate:
+        role: Role = "specific" if term.by_alternative else "generic"
+        family = self._family
+        of_case = family.case_values.keys() >= set(term.factors)
+        # In a choice model's formula, such a term sets the alternatives against an opt-out.
+        if of_case and (term.by_alternative or not family.choices):
+            role = "generic" if family.is_ordinal(term.factors) else "own"
+        width = math.prod(len(self._columns[name]) for name in term.factors)
+        return Candidate(term, role, width * coefficients_per_column(role, self._n_slots))
+
+    def _widened(
+        self, some: Sequence[Candidate], sample: Sample, params: Params, rows: Array | slice
+    ) -> Widened:
+        names = set(chain(*(each.term.factors for each in some)))
+        columns = {name: self._columns[name][..., rows] for name in names}
+        additions = []
+        for term, role, _ in some:
+            factors = (columns[name] for name in term.factors)
+            product = reduce(lambda a, b: a[..., None, :, :] * b, factors)
+            product = product.reshape(-1, *product.shape[-2:])
+            product = product if self._signs is None else product * self._signs[rows]
+            if self._family.is_ordinal(term.factors):  # an attribute that grows with the place
+                product = product * self._family.spec.places[:, None]
+            if role != "own" and self._opt_outs is not None:
+                product = product * ~self._opt_outs[:, rows]
+            additions.append(Addition(role, product[:, 0] if role == "own" else product))
+        return Widened(sample, params, rows, additions)
+
+    def _ranked(self, some: list[Candidate], sample: Sample, params: Params) -> list[Candidate]:
+        """The candidates in order of their rough tests, on a subsample."""
+        total = sum(each.size for each in some)
+        count = min(max(_ROUGH_WORK // total, _FEWEST_ROWS), _MOST_ROWS)
+        rows, step = _spread_rows(sample.n_rows, count), max(len(some) * _CHUNK // total, 1)
+        statistics = [
+            self._widened(some[i : i + step], sample, params, rows).rough_statistics()
+            for i in range(0, len(some), step)
+        ]
+        return [some[i] for i in np.argsort(-np.concatenate(statistics), kind="stable")]
+
+    def promising(self, fit: Fit) -> list[tuple[Candidate, float]]:
+        """The candidates that should lower the fit's BIC if added in turn, and by how much.
+
+        Scores are summed over all rows, so a small effect in large data is found. Only their
+        variance comes from a subsample.
+        """
+        some, sample, params = self.left, fit.model.rows("one_logit()").sample, fit.params
+        if not some:
+            return []
+        if sum(each.size for each in some) > _SHORTLIST:
+            some = self._ranked(some, sample, params)
+            some = some[: int((np.cumsum([each.size for each in some]) <= _SHORTLIST).sum())]
+        size = fit.n_params + sum(each.size for each in some)
+        count = min(max(_INFORMATION_WORK // size**2, _FEWEST_ROWS, 4 * size), _MOST_ROWS)
+        rows, repeats = _representative_rows(sample, count)
+        part = self._widened(some, sample, params, rows)
+        score = part.score()
+        if len(rows) < sample.n_rows:
+            blocks = slices(sample.n_rows, 1 + size // 8)
+            score = np.sum([self._widened(some, sample, params, b).score() for b in blocks], axis=0)
+        price = math.log(fit.spec.n_units)
+        steps = forward_steps(score, part.information(repeats), part.owners, price)
+        return [(some[i], gain) for i, gain in steps]
+
 
 # The fits after the first: as many as have `_LOGITS_TO_FIT` logits in all, within these limits.
 _FEWEST_FITS, _MOST_FITS, _LOGITS_TO_FIT = 2, 8, 300_000

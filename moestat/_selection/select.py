@@ -10,18 +10,22 @@ import numpy as np
 
 from moestat._fitting.estimate import estimate
 from moestat._fitting.fit import Fit
-from moestat._fitting.outcome import Estimate
-from moestat._fitting.settings import Settings
+from moestat._fitting.settings import Estimate, Settings
 from moestat._fitting.task import FitTask
 from moestat._likelihood.passes import fit_statistics
 from moestat._likelihood.sample import Sample
 from moestat._model.model import Model
 from moestat._selection.cross_validation import cross_validate
 from moestat._selection.engine import ROWS_ABOVE, Engine
-from moestat._selection.likelihood_path import rows_to_search
-from moestat._selection.merging import is_firm, task_for_estimates, unrefitted, unshrunk_task
+from moestat._selection.merging import (
+    OverFit,
+    is_firm,
+    rows_to_search,
+    task_for_estimates,
+    unrefitted,
+    unshrunk_task,
+)
 from moestat._selection.one_logit import ruled_out
-from moestat._selection.overfit import OverFit
 from moestat._selection.selected import SelectedModel
 from moestat._selection.table import CRITERIA, TableRow, best_row, criteria_table, full_table
 from moestat._utils import progress

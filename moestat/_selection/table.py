@@ -9,8 +9,8 @@ import pandas as pd
 
 from moestat._fitting.estimate import by_share
 from moestat._fitting.fit import Fit
-from moestat._fitting.outcome import Estimate
 from moestat._fitting.search.starts import split
+from moestat._fitting.settings import Estimate
 from moestat._fitting.task import FitTask
 from moestat._likelihood import criteria
 from moestat._likelihood.layout import Params
@@ -18,7 +18,6 @@ from moestat._likelihood.passes import FitStatistics, fit_statistics
 from moestat._likelihood.sample import Sample
 from moestat._optimize.objective import Objective, Run
 from moestat._optimize.penalty import Penalty
-from moestat._selection.cross_validation import HeldOut
 from moestat._utils.errors import InputError
 
 # Each criterion's column in the table, and its name in print. The lowest value is chosen.
@@ -117,16 +116,6 @@ def eligible_scores(table: pd.DataFrame, min_share: float) -> pd.DataFrame:
             shrunk = scores.columns.intersection(OF_SHRUNK_FITS)
             scores.loc[table["smallest_shrunk_share"] < min_share, shrunk] = np.nan
     return scores
-
-
-def with_cross_validation(
-    table: pd.DataFrame, held_out: HeldOut | None, min_share: float
-) -> pd.DataFrame:
-    if held_out is None:
-        return table
-    eligible = eligible_scores(table.assign(cv=0.0), min_share)["cv"].notna().to_numpy()
-    losses, errors = held_out.scores(eligible)
-    return table.assign(cv=losses, cv_se=errors)
 
 
 def best_rows(table: pd.DataFrame, min_share: float) -> pd.Series:

@@ -5,18 +5,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from moestat._data.names import label_index
+from moestat._data.columns import label_index
 from moestat._data.rows import Rows
 from moestat._fitting.fit import Fit
 from moestat._formula.integer_overflow import as_integers
 from moestat._likelihood.sample import Sample
-from moestat._model.measure import Measure
-from moestat._model.measure_covariates import normal_covariates
+from moestat._model.measure import Measure, normal_covariates
 from moestat._model.responses import KINDS
 from moestat._model.spec import Spec
 from moestat._simulation.responses import draw_categories, draw_responses
-from moestat._utils.arguments import check_count, listing
-from moestat._utils.errors import InputError, WeightWarning, warn
+from moestat._utils.arguments import check_count
+from moestat._utils.errors import InputError, WeightWarning, listing, warn
 from moestat._utils.limits import check_memory
 from moestat._utils.typing import Array
 

@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 
 from moestat._formula.patsy_internals import is_patsy_transform, restore_transform, transform_state
-from moestat._formula.user_code.inspection import Unavailable
+from moestat._formula.user_code.pickling import Unavailable
 from moestat._storage import pickles
 from moestat._utils.typing import Array
 

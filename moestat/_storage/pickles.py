@@ -16,12 +16,14 @@ from typing import Any
 
 import numpy as np
 
-from moestat._formula.user_code.cloudpickle_internals import (
+from moestat._formula.user_code.pickling import (
+    CachedFunction,
     CodePickler,
     classes_unchanged,
     holds_bytecode,
+    imported,
+    is_library,
 )
-from moestat._formula.user_code.inspection import CachedFunction, imported, is_library
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array
 

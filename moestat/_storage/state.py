@@ -1,23 +1,154 @@
-"""Converting each kind of object to and from its *state*: the dict that is saved."""
+"""Converting a fit, and every other kind of object, to and from the dict that is saved."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+from moestat._fitting.covariance import Clusters, Covariance
+from moestat._fitting.diagnose import Diagnosis
 from moestat._fitting.fit import Fit
+from moestat._fitting.search.multistart import StartRecord
+from moestat._fitting.settings import Settings
+from moestat._formula.design_matrix import Design
 from moestat._inference.bootstrap import Draws, RatioTest
 from moestat._inference.distal import DistalMeans
 from moestat._inference.effects.marginal_effects import Effects
 from moestat._inference.prediction import Predicted
-from moestat._likelihood.layout import Params
+from moestat._likelihood.basis import Basis
+from moestat._likelihood.experts import ExpertKind, Multinomial
+from moestat._likelihood.layout import Layout, Params
+from moestat._likelihood.passes import FitStatistics
+from moestat._likelihood.prior_columns import PriorColumns
 from moestat._measure.atoms import Merge
+from moestat._model.choice_spec import ChoiceSpec
 from moestat._model.measure import Measure
 from moestat._model.model import Model
+from moestat._model.spec import Spec
+from moestat._optimize.evidence import Evidence
+from moestat._optimize.penalty import Ridge, Shrinkage
 from moestat._selection.dendrogram import Tree
 from moestat._selection.one_logit import LogitLag, OneLogit
 from moestat._selection.selected import SelectedModel
 from moestat._simulation.study import Replications
-from moestat._storage.fit_state import read_estimates, read_fit, write_estimates, write_fit
 from moestat._storage.model_state import Functions, State, named, picked, read_model, write_model
+
+
+def _as_written(design: Design, basis: Basis) -> Basis:
+    """The basis with each factor as a variable of its own, so that no term is a power."""
+    return replace(basis, terms=design.column_terms(read_powers=False))
+
+
+@dataclass(frozen=True, kw_only=True)
+class BlockShrinkage(Shrinkage):
+    """One precision for each block, intercepts included, on columns that ignore powers."""
+
+    gate_basis: Basis = field(compare=False)
+    expert: ExpertKind = field(compare=False)
+
+    @classmethod
+    def of(cls, spec: Spec, gate: float, mean: float, deviation: float) -> "BlockShrinkage":
+        spec = replace(spec, expert_basis=_as_written(spec.experts, spec.expert_basis))
+        if isinstance(spec, ChoiceSpec):
+            spec = replace(spec, own_basis=_as_written(spec.own, spec.own_basis), gram=None)
+        expert, gate_basis = spec.expert_kind, _as_written(spec.gate, spec.gate_basis)
+        intercepts = {("mean", name): mean for name in expert.prior.intercepts}
+        return cls(gate, mean, deviation, intercepts, gate_basis=gate_basis, expert=expert)
+
+    def columns(self, layout: Layout) -> tuple[PriorColumns, PriorColumns, PriorColumns]:
+        gate = Multinomial(layout.n_experts, self.gate_basis)
+        return gate.prior, self.expert.prior, self.expert.prior
+
+
+# The attributes that are saved for each part, under the same names.
+_OPTIONS = "method accelerate alpha n_starts maxiter tol"
+_PRECISIONS = "gate mean deviation"
+_EVIDENCE = "log sizes effective terms"
+_STATISTICS = "llf entropy shares"
+_RUN = "converged shakes"
+_START = "kind objective iterations status"
+_DIAGNOSIS = "empty duplicates gate_separates separating_experts flat no_better_than_one"
+_DIAGNOSIS += " direction boundaries radius"
+_COVARIANCE = "root unknown"
+_CLUSTERS = "codes use_correction"
+
+
+def _write_penalty(fit: Fit) -> State:
+    penalty = fit.penalty
+    if not isinstance(penalty, Shrinkage):
+        return {"alpha": fit.alpha}
+    terms = None if isinstance(penalty, BlockShrinkage) else list(penalty.terms.items())
+    evidence = fit.evidence and named(fit.evidence, _EVIDENCE)
+    others = {"terms": terms, "evidence": evidence, "hides_separation": fit.hides_separation}
+    return named(penalty, _PRECISIONS) | others
+
+
+def _read_penalty(state: State, spec: Spec) -> State:
+    if "alpha" in state:
+        return {"penalty": Ridge(state["alpha"])}
+    pooled, terms, found = picked(state, _PRECISIONS), state.get("terms"), state["evidence"]
+    return {
+        "penalty": BlockShrinkage.of(spec, **pooled)
+        if terms is None
+        else Shrinkage(**pooled, terms=dict(terms)),
+        "evidence": found and Evidence(**picked({"terms": None} | found, _EVIDENCE)),
+        "hides_separation": state.get("hides_separation", False),
+    }
+
+
+def write_estimates(fit: Fit) -> State:
+    """A fit without its model, as a selection saves the other rows of its table."""
+    estimates = {
+        "coefficients": fit.params.theta,
+        "penalty": _write_penalty(fit),
+        "options": named(fit.settings, _OPTIONS),
+        "history": fit.objectives,
+        "remaining_gain": fit.gain,
+        "n_reached": fit.n_reached,
+        "starts": [named(start, _START) for start in fit.starts],
+        "diagnosis": named(fit.diagnosis, _DIAGNOSIS),
+    }
+    covariance = {"type": fit.given_cov_type} | named(fit, "n_clusters withheld")
+    return {
+        "estimates": estimates | named(fit.statistics, _STATISTICS) | named(fit, _RUN),
+        "covariance": covariance | named(fit.covariance, _COVARIANCE),
+    }
+
+
+def read_estimates(state: State, model: Model, **others: Any) -> Fit:
+    """The inverse of `write_estimates`. ``others`` are the fit's remaining fields."""
+    estimates, covariance = state["estimates"], state["covariance"]
+    options = picked(estimates["options"], _OPTIONS)
+    return Fit(
+        model=model,
+        objectives=estimates["history"],
+        params=Params(model.layout, estimates["coefficients"]),
+        settings=Settings(reference=model.spec.reference, **options),
+        gain=estimates["remaining_gain"],
+        n_reached=estimates.get("n_reached"),
+        starts=tuple(StartRecord(**picked(start, _START)) for start in estimates["starts"]),
+        statistics=FitStatistics(**picked(estimates, _STATISTICS)),
+        diagnosis=Diagnosis(**picked(vars(Diagnosis()) | estimates["diagnosis"], _DIAGNOSIS)),
+        given_cov_type=covariance["type"],
+        covariance=Covariance(**picked(covariance, _COVARIANCE)),
+        **_read_penalty(estimates["penalty"], model.spec),
+        **picked(estimates, _RUN),
+        **picked(covariance, "n_clusters withheld"),
+        **others,
+    )
+
+
+def write_fit(fit: Fit) -> State:
+    clusters = fit.clusters and named(fit.clusters, _CLUSTERS)
+    state = write_estimates(fit)
+    state["covariance"]["use_t"] = fit.use_t
+    return write_model(fit.model) | state | {"clusters": clusters} | named(fit, "selection_notes")
+
+
+def read_fit(state: State, functions: Functions) -> Fit:
+    model = read_model(state, functions)
+    clusters = state["clusters"] and Clusters(**picked(state["clusters"], _CLUSTERS))
+    use_t, notes = state["covariance"].get("use_t", False), state.get("selection_notes", ())
+    return read_estimates(state, model, clusters=clusters, use_t=use_t, selection_notes=notes)
 
 
 class _Kind(NamedTuple):

@@ -1,6 +1,5 @@
 """Checks of arguments, with messages that give the valid values."""
 
-import difflib
 import functools
 import inspect
 import numbers
@@ -9,32 +8,13 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from moestat._utils.errors import InputError, KeywordError
+from moestat._utils.errors import InputError, KeywordError, listing, suggestion
 from moestat._utils.parallel import stop_idle_workers
 from moestat._utils.threads import serial_blas
 from moestat._utils.typing import Seed
 
 P = ParamSpec("P")
 R = TypeVar("R")
-
-
-def listing(items: Iterable[Any], most: int = 20) -> str:
-    """Items as Python would write them, cut short if there are very many."""
-    texts = [repr(item.item() if isinstance(item, np.generic) else item) for item in items]
-    more = f", ... ({len(texts)} in all)" if len(texts) > most else ""
-    return ", ".join(texts[:most]) + more
-
-
-def suggestion(wrong: Any, valid: Iterable[Any]) -> str:
-    """`` Did you mean ...?`` if one of the valid values is close, else nothing."""
-    by_text = {str(item).strip().casefold(): item for item in valid}
-    close = difflib.get_close_matches(str(wrong).strip().casefold(), by_text, 1, 0.7)
-    return f" Did you mean {listing([by_text[close[0]]])}?" if close else ""
-
-
-def titled(argument: str, value: Any) -> str:
-    """An argument's name for a message, followed by its value if that is a column name."""
-    return f"{argument} (column {value!r})" if isinstance(value, str) else argument
 
 
 def check_option(name: str, value: Any, valid: Iterable[str]) -> str:

@@ -1,9 +1,13 @@
-"""The package's errors and warnings."""
+"""The package's errors and warnings, and the pieces of their messages."""
 
+import difflib
 import inspect
 import os
 import warnings
+from collections.abc import Iterable
+from typing import Any
 
+import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from moestat._utils.silence import keep_silence
@@ -77,3 +81,22 @@ def warn(message: str, category: type[Warning]) -> None:
         frame, level = frame.f_back, level + 1
     keep_silence()
     warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Iterable[Any], most: int = 20) -> str:
+    """Items as Python would write them, cut short if there are very many."""
+    texts = [repr(item.item() if isinstance(item, np.generic) else item) for item in items]
+    more = f", ... ({len(texts)} in all)" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + more
+
+
+def suggestion(wrong: Any, valid: Iterable[Any]) -> str:
+    """`` Did you mean ...?`` if one of the valid values is close, else nothing."""
+    by_text = {str(item).strip().casefold(): item for item in valid}
+    close = difflib.get_close_matches(str(wrong).strip().casefold(), by_text, 1, 0.7)
+    return f" Did you mean {listing([by_text[close[0]]])}?" if close else ""
+
+
+def titled(argument: str, value: Any) -> str:
+    """An argument's name for a message, followed by its value if that is a column name."""
+    return f"{argument} (column {value!r})" if isinstance(value, str) else argument

@@ -1,8 +1,12 @@
-"""Threads for passes over rows, arranged so that results never depend on their number.
+"""Threads for passes over rows, and the memory that those passes reuse.
 
 A threaded BLAS splits its sums differently for each thread count, and is slower than a
 serial one on cache-sized blocks. So it is held to one thread while we compute, and the
 threads it was allowed go to fixed chunks of rows, which are added up in a fixed order.
+
+glibc gives free memory at the top of a thread's heap back to the system. A pass frees its
+temporaries after each block, so a fit can spend half of its time on getting the same pages again.
+Free memory below an array that is in use stays in the heap, so a call keeps one such array.
 """
 
 import threading
@@ -13,7 +17,34 @@ from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from typing import TypeVar
 
-from moestat._utils import blas, heap, progress
+import numpy as np
+
+from moestat._utils import blas, progress
+from moestat._utils.typing import Array
+
+_PIECE_BYTES = 2**16  # small enough to come from the heap, and not from a mapping of its own
+_PIECES = 256
+_FEW_PASSES = 8  # these would not repay the millisecond that reserving takes
+
+
+class _Reserve(threading.local):
+    is_allowed = False
+    passes = 0
+    top: Array | None = None
+
+
+_reserve = _Reserve()
+
+
+def count_pass() -> None:
+    """Note a pass in this thread. After a few, keep room for their temporaries in this call."""
+    if not _reserve.is_allowed:
+        return
+    _reserve.passes += 1
+    if _reserve.passes == _FEW_PASSES:
+        pieces = [np.empty(_PIECE_BYTES, np.uint8) for _ in range(_PIECES)]
+        _reserve.top = max(pieces, key=lambda piece: piece.ctypes.data)
+
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -41,7 +72,7 @@ def serial_blas() -> Iterator[None]:
         return
     with blas.one_thread() as allowed:
         try:
-            heap.allow()
+            _reserve.is_allowed = True
             _call.threads = 1 if _cores_are_taken.get() else min(allowed, _MOST_THREADS)
             _call.helpers = ThreadPoolExecutor(_call.threads - 1) if _call.threads > 1 else None
             yield
@@ -50,7 +81,7 @@ def serial_blas() -> Iterator[None]:
             if helpers is not None:
                 helpers.shutdown(cancel_futures=True)
             if not _cores_are_taken.get():  # a pool's thread keeps its memory until it ends
-                heap.release()
+                _reserve.is_allowed, _reserve.passes, _reserve.top = False, 0, None
 
 
 def _submit(pool: ThreadPoolExecutor, function: Callable[[T], R], task: T) -> Future[R] | None:

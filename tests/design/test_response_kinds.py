@@ -7,10 +7,10 @@ from moestat import SGMLMoE
 from moestat._api.handle import wrap
 from moestat._data.long_form import Keys
 from moestat._formula.request import from_formulas
-from moestat._model.options import Options
 from moestat._model.prepare import prepare
 from moestat._model.responses import KINDS
 from moestat._model.responses.choices import ChoiceResponse
+from moestat._model.spec import Options
 from tests.support import assert_same_fit
 
 

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from moestat import FailedRunWarning, InputError
-from moestat._inference.bootstrap_draws import aligned
+from moestat._inference.bootstrap import aligned
 from tests.support import fit, quiet, survey
 
 SMALL = {"formula": "y ~ x", "gate": "~ z"}

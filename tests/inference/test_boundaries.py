@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import expit, logit
 
 from moestat import Prediction, SeparationWarning, SGMLMoE
-from moestat._inference.intervals import probability_interval
+from moestat._inference.delta import probability_interval
 from tests.support import quiet
 
 ITEMS = pd.DataFrame({"item": list("pqrstu")})

@@ -8,10 +8,10 @@ from scipy.special import log_softmax, logsumexp
 
 from moestat._likelihood.basis import Basis
 from moestat._likelihood.conditional import ConditionalLogit
+from moestat._likelihood.layout import Ties
 from moestat._likelihood.passes import unit_scores
 from moestat._likelihood.predict import Probabilities
 from moestat._likelihood.sample import Sample
-from moestat._likelihood.ties import Ties
 from moestat._optimize.mm import Surrogate, plain_mm
 from moestat._optimize.objective import Objective
 from moestat._optimize.penalty import NO_PENALTY

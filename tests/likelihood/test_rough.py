@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from moestat._likelihood.basis import Basis
-from moestat._likelihood.contrasts import _InCoefficients, _InData, _Subtracted
 from moestat._likelihood.experts import Multinomial
+from moestat._likelihood.single_precision import _InCoefficients, _InData, _Subtracted
 from moestat._optimize.batched_lbfgs import BatchedObjective
 from moestat._optimize.objective import Objective
 from moestat._optimize.penalty import Ridge

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from threadpoolctl import threadpool_limits
 
 from moestat import SGMLMoE
-from moestat._likelihood import distinct, passes, row_blocks, tally
+from moestat._likelihood import passes, row_blocks, tally
 from moestat._optimize.batched_lbfgs import BatchedObjective
 from moestat._optimize.objective import Objective
 from moestat._optimize.penalty import Ridge
@@ -161,19 +161,19 @@ def test_a_pickled_sample_makes_its_tally_again(factors):
 
 def test_continuous_rows_are_ruled_out_from_a_few_of_them():
     x = np.random.default_rng(0).normal(size=(2, 100_000))
-    assert not distinct.may_repeat(x)
-    assert distinct.may_repeat(np.tile(x[:, :50_000], 2))
+    assert not tally.may_repeat(x)
+    assert tally.may_repeat(np.tile(x[:, :50_000], 2))
 
 
 def test_rows_that_differ_in_sign_or_in_the_last_digit_are_distinct():
     x = np.array([[1, -1, 1, np.nextafter(1, 2), 0.0, -0.0], [2, -2, 2, 2, 1, 1]])
-    copies, index = distinct.distinct_rows(x)
+    copies, index = tally.distinct_rows(x)
     assert len(copies) == 4
     assert_array_equal(x[:, copies[index]], x)
 
 
 def test_different_rows_with_one_hash_are_not_merged():
     x = np.array([[1.0, 2.0, 1.0]])
-    with patch.object(distinct, "_hashes", lambda columns, n: np.zeros(n, np.uint64)):
-        copies, index = distinct.distinct_rows(x)
+    with patch.object(tally, "_hashes", lambda columns, n: np.zeros(n, np.uint64)):
+        copies, index = tally.distinct_rows(x)
     assert_array_equal(x[:, copies[index]], x)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from moestat._likelihood.ties import Ties
+from moestat._likelihood.layout import Ties
 from moestat._optimize.objective import Objective
 from moestat._optimize.penalty import Ridge
 from tests.support import Case, jacobian

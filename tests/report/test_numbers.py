@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from moestat._report.numbers import column
+from moestat._report.summary_tables import column
 from tests.support import fit
 
 

@@ -12,9 +12,8 @@ from moestat import SGMLMoE, simulate
 from moestat._api.handle import unwrap
 from moestat._fitting.search import multistart as search
 from moestat._fitting.search import settings
-from moestat._fitting.search.explore import SearchLog, SearchSpace, explore
-from moestat._fitting.search.race import Finish, Start, race
-from moestat._fitting.search.starts import Starts
+from moestat._fitting.search.explore import Finish, SearchLog, SearchSpace, explore, race
+from moestat._fitting.search.starts import Start, Starts
 from moestat._optimize.batched_lbfgs import BatchedObjective
 from moestat._optimize.objective import Objective
 from moestat._optimize.penalty import WEAK_RIDGE

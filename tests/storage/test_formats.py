@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from moestat import InputError, SGMLMoEResults
-from moestat._storage import archive
+from moestat._storage import files
 from tests.reference import saved_v3_responses, saved_v3_tables
 from tests.reference.saved import numbers
 from tests.support import REFERENCE, quiet
@@ -18,7 +18,7 @@ def saved(version):
     return pickle.loads((REFERENCE / f"saved_v{version}_all.pkl").read_bytes())
 
 
-@pytest.mark.parametrize("version", range(1, archive.FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", range(1, files.FORMAT_VERSION + 1))
 @pytest.mark.parametrize("name", saved(1))
 def test_every_kind_says_what_it_said_when_saved(version, name):
     content, expected = saved(version)[name]
@@ -40,7 +40,7 @@ def test_every_kind_of_response_says_what_it_said_when_saved(kind, rows):
     assert_allclose(saved_v3_responses.numbers(res), expected, rtol=1e-9, atol=1e-10)
 
 
-@pytest.mark.parametrize("version", range(1, archive.FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", range(1, files.FORMAT_VERSION + 1))
 def test_loaded_results_keep_their_options_and_clusters(version):
     res = pickle.loads(saved(version)["results"][0])
     with quiet():

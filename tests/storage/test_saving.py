@@ -13,7 +13,7 @@ from statsmodels.iolib.smpickle import load_pickle
 
 import moestat
 from moestat import InputError, LoadError, SGMLMoE, SGMLMoEResults
-from moestat._storage import archive, pickles
+from moestat._storage import files, pickles
 from tests.support import fit, survey
 
 FORMULA = "y ~ center(x) + bs(w, df=3) + C(g) + np.log(w)"
@@ -123,7 +123,7 @@ def test_damaged_foreign_and_newer_files_are_refused(res, monkeypatch):
         with pytest.raises(LoadError, match="damaged"):
             moestat.load(io.BytesIO(bad))
     with monkeypatch.context() as patch:
-        patch.setattr(archive, "FORMAT_VERSION", archive.FORMAT_VERSION + 1)
+        patch.setattr(files, "FORMAT_VERSION", files.FORMAT_VERSION + 1)
         newer = pickle.dumps(res)
     with pytest.raises(LoadError, match="Upgrade moestat"):
         moestat.load(io.BytesIO(newer))

@@ -10,10 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from moestat._fitting.search import settings
-from moestat._fitting.search.explore import SearchSpace, explore
-from moestat._fitting.search.race import Start, same_maximum
+from moestat._fitting.search.explore import SearchSpace, explore, same_maximum
 from moestat._fitting.search.settings import Effort
-from moestat._fitting.search.starts import reductions
+from moestat._fitting.search.starts import Start, reductions
 from moestat._fitting.search.subsample import Candidate, Subsample
 from moestat._likelihood.layout import Params
 from moestat._optimize.accelerated import COLD_STEPS, approach

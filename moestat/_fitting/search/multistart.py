@@ -13,14 +13,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from moestat._fitting.outcome import REPLICATED, StartRecord
-from moestat._fitting.redundancy import redundant_expert
 from moestat._fitting.search import settings
 from moestat._fitting.search.carry import has_spare, on_all_rows, to_all_rows
-from moestat._fitting.search.explore import SearchLog, SearchSpace, explore
-from moestat._fitting.search.race import Finish, Start, distinct, same_maximum
-from moestat._fitting.search.settings import LONG_RUN, OUT_OF_REACH, SHORT_RUN, TO_START, Effort
-from moestat._fitting.search.starts import kmeans_start
+from moestat._fitting.search.explore import (
+    Finish,
+    SearchLog,
+    SearchSpace,
+    distinct,
+    explore,
+    same_maximum,
+)
+from moestat._fitting.search.settings import (
+    LONG_RUN,
+    OUT_OF_REACH,
+    REPLICATED,
+    SHORT_RUN,
+    TO_START,
+    Effort,
+)
+from moestat._fitting.search.starts import Start, kmeans_start, redundant_expert
 from moestat._fitting.search.subsample import Candidate, Subsample
 from moestat._likelihood.layout import Params
 from moestat._likelihood.sample import Sample
@@ -29,6 +40,13 @@ from moestat._optimize.objective import Objective, Run
 from moestat._optimize.penalty import NO_PENALTY
 from moestat._utils.parallel import results_in_order
 from moestat._utils.typing import Array
+
+
+class StartRecord(NamedTuple):
+    kind: str
+    objective: float
+    iterations: int
+    status: str
 
 
 @dataclass(frozen=True)

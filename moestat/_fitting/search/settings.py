@@ -99,3 +99,7 @@ SHORT_RUN, LONG_RUN = 28, 300
 EXACT_STEPS = 10
 # A maximum this far behind in the search wins neither on all rows nor without the ridge.
 OUT_OF_REACH = 10
+
+
+# A maximum counts as replicated once this many independent searches have ended at it.
+REPLICATED = 3

@@ -1,4 +1,4 @@
-"""Starting points made from the data.
+"""Starting points made from the data, or by adding, replacing or removing an expert.
 
 Random directions are rows of the whitened design, so that no start depends on a
 covariate's origin, units or sign.
@@ -10,15 +10,15 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from moestat._fitting.search.race import Start
 from moestat._likelihood.experts import random_rows
 from moestat._likelihood.heavy_tails import whitened_discounts
 from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import fit_statistics, loglike, unit_posteriors, unit_scores
+from moestat._likelihood.predict import predict
 from moestat._likelihood.products import weigh
 from moestat._likelihood.sample import Block, Sample
 from moestat._measure.atoms import merge, squared_distances
-from moestat._measure.voronoi import Atoms
+from moestat._measure.voronoi import Atoms, total_variation
 from moestat._optimize.accelerated import approach
 from moestat._optimize.objective import Objective
 from moestat._utils.typing import Array
@@ -27,6 +27,12 @@ _MOST_DEVOTED = 8  # attributes that each get a start with an expert devoted to 
 _TYPICAL_UNITS = 256  # units whose own coefficients are kept, to restart an expert from
 _NEWCOMER_UNITS = 1000  # units drawn, of which the worst fitted places the new expert
 _POOLED_STEPS = 6  # of Newton's method: a start needs the signs and sizes alone
+
+
+class Start(NamedTuple):
+    kind: str
+    theta: Array
+    line: int = 0  # the line of a search that the start belongs to
 
 
 def _pulled_in(x: Array) -> Array:
@@ -236,3 +242,25 @@ def reductions(sample: Sample, params: Params) -> list[Reduction]:
     for k in range(len(gate)):
         options.append(Reduction(pack(np.delete(gate, k, 0), np.delete(experts, k, 0)), k))
     return sorted(options, key=lambda option: -loglike(sample, option.params))
+
+
+_DUPLICATE_BELOW = 0.01  # mean total variation between two experts' probabilities
+
+
+# An expert that is expected to have fewer units than this has none.
+_DEAD_BELOW = 0.5
+
+
+def duplicate_experts(sample: Sample, params: Params) -> tuple[tuple[int, int], ...]:
+    each = predict(params, sample.z, sample.x[:, :: sample.n_rows // 2000 + 1], "experts")
+    pairs = combinations(range(params.n_experts), 2)
+    return tuple((i, j) for i, j in pairs if total_variation(each[i], each[j]) < _DUPLICATE_BELOW)
+
+
+def redundant_expert(sample: Sample, params: Params) -> int | None:
+    """An expert that is dead or a duplicate, if there is one."""
+    units = fit_statistics(sample, params).shares * max(sample.unit_total, sample.n_units)
+    if units.min() < _DEAD_BELOW:
+        return int(units.argmin())
+    pairs = duplicate_experts(sample, params)
+    return min(pairs[0], key=units.__getitem__) if pairs else None

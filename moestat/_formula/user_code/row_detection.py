@@ -15,8 +15,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from moestat._formula.user_code.cloudpickle_internals import CodePickler
-from moestat._formula.user_code.inspection import Unavailable
+from moestat._formula.user_code.pickling import CodePickler, Unavailable
 
 _MOST_VALUES = 2000
 _FEW = 20  # up to this many values from the data may be knots or cut points

@@ -6,12 +6,11 @@ import numpy as np
 import pandas as pd
 
 from moestat._fitting.fit import Fit
-from moestat._inference.delta import standard_errors, swings
+from moestat._inference.delta import probability_interval, standard_errors, swings
 from moestat._inference.effects.factor_levels import Level
 from moestat._inference.effects.marginal_effects import mean_probabilities
 from moestat._inference.effects.regressors import find_regressors, named_regressors
-from moestat._inference.estimands import Estimand
-from moestat._inference.intervals import probability_interval
+from moestat._inference.prediction import Estimand
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array
 

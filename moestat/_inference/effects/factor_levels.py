@@ -10,8 +10,7 @@ from moestat._data import columns as cols
 from moestat._data.columns import Columns
 from moestat._formula.factor import Factor
 from moestat._formula.patsy_internals import split_coding
-from moestat._utils.arguments import listing
-from moestat._utils.errors import InputError
+from moestat._utils.errors import InputError, listing
 from moestat._utils.limits import MANY_VALUES
 from moestat._utils.typing import Array
 

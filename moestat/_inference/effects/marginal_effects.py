@@ -1,4 +1,7 @@
-"""Marginal effects of the user's variables on the probabilities of classes or experts."""
+"""Marginal effects and elasticities of the probabilities of classes or experts.
+
+A *table* here has a row for each probability, in the linearised form of `delta`.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,26 +13,74 @@ import pandas as pd
 
 from moestat._data import columns as cols
 from moestat._data.cases import Cases
-from moestat._data.columns import Columns, Values
-from moestat._data.names import unique_names
+from moestat._data.columns import Columns, Values, unique_names
 from moestat._fitting.fit import Fit
-from moestat._inference.delta import FromFit, standard_errors
+from moestat._inference.delta import FromFit, linearised, quotient, standard_errors, wald_table
 from moestat._inference.effects.derivatives import Slopes
-from moestat._inference.effects.elasticities import METHODS, Scale
-from moestat._inference.effects.evaluation_point import held_values, read_point, values_at
 from moestat._inference.effects.factor_levels import Level
-from moestat._inference.effects.regressors import Regressor, named_regressors, regressors_of
-from moestat._inference.effects.slope_checks import checked_slopes
-from moestat._inference.effects.variables import Variable
-from moestat._inference.estimands import Estimand
-from moestat._inference.intervals import wald_table
+from moestat._inference.effects.regressors import (
+    Regressor,
+    Variable,
+    checked_slopes,
+    held_values,
+    named_regressors,
+    read_point,
+    regressors_of,
+    values_at,
+)
+from moestat._inference.prediction import Estimand
 from moestat._likelihood.layout import Params
+from moestat._likelihood.predict import Probabilities
 from moestat._likelihood.products import weigh
 from moestat._likelihood.row_blocks import add, slices, threaded_total
 from moestat._model.spec import OFFERED, Move, Spec
-from moestat._utils.arguments import listing
-from moestat._utils.errors import EffectWarning, InputError, warn
+from moestat._utils.errors import EffectWarning, InputError, listing, warn
 from moestat._utils.typing import Array
+
+# The methods, with statsmodels' headings for them.
+METHODS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
+
+
+class Scale(NamedTuple):
+    """With ``aggregate``, a log is that of the mean probability rather than of each row's."""
+
+    method: str = "dydx"
+    aggregate: bool = False
+
+    @property
+    def log_x(self) -> bool:
+        return self.method.endswith("ex")
+
+    @property
+    def log_y(self) -> bool:
+        return self.method.startswith("ey")
+
+    @property
+    def logs_each_row(self) -> bool:
+        return self.log_y and not self.aggregate
+
+    def with_divisors(
+        self, sums: Array, each: Probabilities, weights: Array | None, of_slopes: bool
+    ) -> Array:
+        """Pair each table of sums over these rows with the table of its denominators."""
+        pairs = np.zeros((len(sums), 2, *sums.shape[1:]))
+        pairs[:, 0] = sums
+        if self.logs_each_row:
+            pairs[:, 1, :, 0] = weigh(each.offered, weights).sum(axis=1)
+        elif self.log_y and of_slopes:
+            pairs[:, 1] = each.class_totals(weights)
+        else:
+            pairs[:, 1, :, 0] = each.x.shape[1] if weights is None else weights.sum()
+        return pairs
+
+    def average(self, pair: Array, of_slopes: bool) -> Array:
+        """Divide the sums by their denominators, by the quotient rule. NaN if no row counts."""
+        table = quotient(*pair)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            if self.log_y and self.aggregate and not of_slopes:
+                table = linearised(np.log(table[:, 0]), table[:, 1:] / table[:, :1])
+        return np.where(np.isfinite(table[:, :1]), table, np.nan)
+
 
 _HEADINGS = "Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Conf. Int. Hi."
 _CURVE_ROWS = 2000

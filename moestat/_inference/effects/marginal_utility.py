@@ -17,12 +17,16 @@ from moestat._data.cases import Cases
 from moestat._data.columns import Columns, Values
 from moestat._fitting.fit import Fit
 from moestat._formula.design_matrix import Design
-from moestat._inference.effects.evaluation_point import held_values, values_at
 from moestat._inference.effects.factor_levels import distinct_values
-from moestat._inference.effects.regressors import Regressor, find_regressors
-from moestat._inference.effects.slope_checks import checked_slopes
-from moestat._inference.effects.variables import Variable
-from moestat._inference.estimands import Estimand
+from moestat._inference.effects.regressors import (
+    Regressor,
+    Variable,
+    checked_slopes,
+    find_regressors,
+    held_values,
+    values_at,
+)
+from moestat._inference.prediction import Estimand
 from moestat._likelihood.products import weigh
 from moestat._model.spec import Spec
 from moestat._utils.errors import InputError

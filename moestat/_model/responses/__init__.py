@@ -1,12 +1,13 @@
-"""Kinds of response. A new kind is a file in this folder, and an entry in `KINDS`."""
+"""Kinds of response. A new kind is a subclass of `Response`, and an entry in `KINDS`."""
 
-from moestat._model.responses.best_worst import BestWorstResponse
-from moestat._model.responses.by_alternative import ResponseByAlternative
-from moestat._model.responses.choices import ChoiceResponse
-from moestat._model.responses.classes import ClassResponse
-from moestat._model.responses.counts import CountsByAlternative, CountsByClass
-from moestat._model.responses.ranks import RankResponse
-from moestat._model.responses.response import Response
+from moestat._model.responses.choices import (
+    BestWorstResponse,
+    ChoiceResponse,
+    CountsByAlternative,
+    RankResponse,
+    ResponseByAlternative,
+)
+from moestat._model.responses.classes import ClassResponse, CountsByClass, Response
 
 # Saved files hold these names.
 KINDS: dict[str, type[Response]] = {

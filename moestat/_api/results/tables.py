@@ -1,19 +1,22 @@
-"""The part of the results that explains the experts: profiles, a table for a paper, and plots."""
+"""The part of the results that explains the experts: summaries, profiles, tables and plots."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from moestat._api.distal import DistalOutcomes
+from moestat._api.derived import DistalOutcomes
 from moestat._api.results.estimates import Estimates
 from moestat._inference.distal import distal_means
+from moestat._inference.effects.curves import probability_curves
 from moestat._inference.profiles import profiles
 from moestat._inference.wald_tests import equality_tests
 from moestat._report.coefficients import chosen_cells, coefficient_cells, expert_table, meaning
-from moestat._report.distal import renamed_means
+from moestat._report.derived import renamed_means
 from moestat._report.estimate_table import EstimateTable, Style
-from moestat._report.renaming import Rename, labels_of, renamed_profiles
+from moestat._report.fit_summary import summarise, summarise_flat
+from moestat._report.renaming import Rename, labels_of, renamed_curves, renamed_profiles
+from moestat._report.summary_tables import Summary
 from moestat._utils.arguments import check_flag, public
 
 if TYPE_CHECKING:
@@ -21,7 +24,57 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class TablesAndProfiles(Estimates):
+class Tables(Estimates):
+    @public
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        title: str | None = None,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        yname_list: Sequence[str] | None = None,
+        rename: Rename = None,
+    ) -> Summary:
+        """A header, the gate's table, a table per expert, and notes on any trouble.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the level of the intervals.
+        title, yname : str, optional
+            Another title, and another name for the response.
+        xname, yname_list : list of str, optional
+            A name for each of the experts' columns, and a heading for each class that has
+            coefficients.
+        rename : dict or function, optional
+            New names for experts, variables, levels and classes, as for `table`.
+        """
+        with self._names(rename) as names:
+            return summarise(self._plain, alpha, title, yname, xname, yname_list, names)
+
+    @public
+    def summary2(
+        self,
+        alpha: float = 0.05,
+        float_format: str | None = None,
+        *,
+        title: str | None = None,
+        yname: str | None = None,
+        rename: Rename = None,
+    ) -> Summary:
+        """The header and one table of all parameters, whose ``tables`` are DataFrames.
+
+        Parameters
+        ----------
+        alpha, title, yname, rename
+            As for `summary`.
+        float_format : str, optional
+            A format such as ``"%.2f"`` for every number of that table.
+        """
+        with self._names(rename) as names:
+            return summarise_flat(self._plain, alpha, float_format, title, yname, names)
+
     @public
     def profiles(self, variables: Any = None, *, rename: Rename = None) -> pd.DataFrame:
         """Who is in each expert, and how they behave.
@@ -228,3 +281,56 @@ class TablesAndProfiles(Estimates):
             said = list(meaning(self._plain, cells, names).values())
         label = f"{'coefficient' if said[1:] else said[0]}, with {100 * (1 - alpha):g}% interval"
         return plots.coefficients(cells, names.experts(self.n_experts), label, ax)
+
+    @public
+    def plot_probabilities(
+        self,
+        variable: str,
+        which: str = "prob",
+        ax: "Axes | Sequence[Axes] | None" = None,
+        *,
+        alpha: float | None = 0.05,
+        limits: tuple[float, float] | None = None,
+        atexog: Mapping[str, Any] | None = None,
+        rug: bool = True,
+        rename: Rename = None,
+    ) -> "Figure":
+        """Draw probabilities along one variable, with pointwise intervals, and return the figure.
+
+        Each point is the mean over the fitting rows (a sample of 2,000, if there are more)
+        with the variable set to that value. A number gets lines with bands, and a factor
+        points with bars.
+
+        Parameters
+        ----------
+        variable : str
+            A column that the model uses.
+        which : {"prob", "gate", "expert"}
+            The probabilities of the classes, of the experts, or of the classes within each
+            expert, in a panel for each.
+        ax : matplotlib Axes, optional
+            Where to draw. ``which="expert"`` also takes one for each expert.
+        alpha : float or None
+            One minus the level of the intervals. None leaves them out.
+        limits : (float, float), optional
+            The range of a number; by default that of the data, less any far outliers.
+        atexog : dict, optional
+            Other variables to hold at given values, as in ``{"age": 40}``.
+        rug : bool
+            Mark the observed values along the axis.
+        rename : dict or function, optional
+            New names for experts, variables, levels and classes, as for `table`.
+        """
+        from moestat._report import plots
+
+        found = probability_curves(self._plain, variable, which, alpha, limits, atexog)
+        with self._names(rename) as names:
+            found = renamed_curves(found, names)
+        return plots.curves(found, which == "gate", check_flag("rug", rug), ax)
+
+    @public
+    def plot_history(self, ax: "Axes | None" = None) -> "Figure":
+        """Draw the objective at each step of the winning run, and return the figure."""
+        from moestat._report import plots
+
+        return plots.history(self._plain.history, ax)

@@ -8,23 +8,19 @@ from scipy.linalg import qr
 
 from moestat._data.cases import CaseMap
 from moestat._data.columns import Values
-from moestat._data.long_form import LongCaseMap, LongCases
-from moestat._data.opt_out_rows import HOW_TO_NAME, SINGLING_OUT
+from moestat._data.long_form import HOW_TO_NAME, SINGLING_OUT, LongCaseMap, LongCases
 from moestat._data.rows import Rows
 from moestat._data.table import DataTable
 from moestat._formula.design_matrix import Design
 from moestat._formula.patsy_internals import Term
 from moestat._formula.request import Terms
-from moestat._likelihood.basis import Basis
+from moestat._likelihood.basis import Basis, DependentColumns, find_basis
 from moestat._likelihood.heavy_tails import as_shares, robust_weights
-from moestat._likelihood.whitening import DependentColumns, find_basis
 from moestat._model.builder import ExpertBuilder, FittingData, dependence
 from moestat._model.choice_spec import ChoiceSpec, attributes
-from moestat._model.options import Options
 from moestat._model.shared_and_fixed import Undetermined, leave_out_or_fix
-from moestat._model.spec import Spec
-from moestat._utils.arguments import listing, suggestion
-from moestat._utils.errors import InputError
+from moestat._model.spec import Options, Spec
+from moestat._utils.errors import InputError, listing, suggestion
 from moestat._utils.limits import check_size
 from moestat._utils.typing import Array
 
