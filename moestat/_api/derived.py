@@ -48,14 +48,14 @@ class Prediction(Displayed, Handle[Predicted], holds=Predicted):
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Limits inside [0, 1], under the columns ``("lower" or "upper", class)``."""
         limits = self._plain.limits(alpha)
-        frames = [pd.DataFrame(each, self.se.index, self.se.columns) for each in limits]
+        frames = [pd.DataFrame(limit, self.se.index, self.se.columns) for limit in limits]
         return noted(pd.concat(frames, axis=1, keys=["lower", "upper"]), self._plain)
 
     @public
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row per observation and class: ``predicted``, ``se``, ``ci_lower``, ``ci_upper``."""
         values, errors = self.predicted.to_numpy().ravel(), self.se.to_numpy().ravel()
-        low, high = (each.ravel() for each in self._plain.limits(alpha))
+        low, high = (limit.ravel() for limit in self._plain.limits(alpha))
         rows, classes = self.se.index, self.se.columns
         frame = pd.DataFrame(
             {"predicted": values, "se": errors, "ci_lower": low, "ci_upper": high},

@@ -29,7 +29,7 @@ def read_offers(available: Any, table: DataTable) -> dict[Any, tuple[str, pd.Ser
                 "a table with a column for each class. For a row per alternative, use "
                 "SGMLMoE.from_choices."
             )
-        available = {Position(m): each for m, each in enumerate(np.asarray(available).T)}
+        available = {Position(m): flags for m, flags in enumerate(np.asarray(available).T)}
     return {
         label: (
             given if isinstance(given, str) else f"available[{label}]",
@@ -51,23 +51,23 @@ def by_code(offers: Mapping[Any, Any], classes: tuple[Any, ...]) -> dict[int, An
                 f"available has {len(offers)} columns, but needs one for each of the classes "
                 f"{listing(classes)}."
             )
-        return {int(position): each for position, each in offers.items()}
+        return {int(position): value for position, value in offers.items()}
     for label in offers:
         if label not in classes:
             raise InputError(
                 f"available names {listing([label])}, which is not a class of the response in "
                 f"the rows used.{suggestion(label, classes)} The classes are {listing(classes)}."
             )
-    return {classes.index(label): each for label, each in offers.items()}
+    return {classes.index(label): value for label, value in offers.items()}
 
 
 def on_offer(names: Mapping[int, str], columns: Columns, n_classes: int) -> Array:
     """(M, n) flags, from complete columns. A class with no column is always offered."""
     flags = {m: read_flags(columns[name], f"Column {name!r}") for m, name in names.items()}
     offered = np.ones((n_classes, len(next(iter(flags.values())))), dtype=bool)
-    for m, each in flags.items():
-        assert (each != UNKNOWN).all()
-        offered[m] = each
+    for m, column in flags.items():
+        assert (column != UNKNOWN).all()
+        offered[m] = column
     return offered
 
 

@@ -60,7 +60,7 @@ def take(columns: Columns, rows: Array | slice) -> dict[str, pd.Series]:
 
 
 def cut(values: Values, rows: Array | slice) -> dict[str, Array]:
-    return {name: in_rows(each, rows) for name, each in values.items()}
+    return {name: in_rows(numbers, rows) for name, numbers in values.items()}
 
 
 def in_rows(values: Array, rows: Array | slice) -> Array:

@@ -73,9 +73,11 @@ def code_groups(frame: pd.DataFrame) -> tuple[Array, pd.Index]:
     parts = [_coded(column) for _, column in frame.items()]
     if len(parts) == 1:
         return parts[0][0], parts[0][1].rename(names[0])
-    codes, examples = combinations((each for each, _ in parts), len(frame))
+    codes, examples = combinations((part_codes for part_codes, _ in parts), len(frame))
     levels = [labels for _, labels in parts]
-    return codes, pd.MultiIndex(levels, [each[examples] for each, _ in parts], names=names)
+    return codes, pd.MultiIndex(
+        levels, [part_codes[examples] for part_codes, _ in parts], names=names
+    )
 
 
 def _spelling(label: Any) -> Any:
@@ -90,7 +92,7 @@ def _spelling(label: Any) -> Any:
 
 
 def _types(label: Any) -> list[type]:
-    return [type(plain_label(each)) for each in (label if isinstance(label, tuple) else [label])]
+    return [type(plain_label(part)) for part in (label if isinstance(label, tuple) else [label])]
 
 
 def find_groups(labels: pd.Index, known: pd.Index) -> Array:

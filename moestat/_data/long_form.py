@@ -192,7 +192,7 @@ class LongCases(Cases):
             yield np.asarray(differ(block[:, 1:], block[:, :1]).any(axis=(0, 1)))
 
     def varies(self, values: Array | pd.Series) -> bool:
-        return any(each.any() for each in self._varying(values))
+        return any(in_block.any() for in_block in self._varying(values))
 
     def check_constant(self, values: Array | pd.Series, what: str, fix: str) -> None:
         if self.varies(values):

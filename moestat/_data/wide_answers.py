@@ -55,7 +55,7 @@ def _places(table: DataTable, names: Sequence[Any], known: Mapping[Any, int]) ->
     found = []
     for name in names:
         codes, seen = cols.factorize(table[name])
-        places = [known.get(each, _BLANK if cols.is_blank(each) else _STRANGE) for each in seen]
+        places = [known.get(entry, _BLANK if cols.is_blank(entry) else _STRANGE) for entry in seen]
         found.append(np.array([*places, _BLANK])[codes])
     return np.column_stack(found)
 
@@ -162,7 +162,7 @@ class Answers:
             return np.where(flags == UNKNOWN, np.nan, flags)
         codes, seen = cols.factorize(self._table[name])
         numbers = pd.to_numeric(pd.Series(seen, dtype=object), errors="coerce").to_numpy(float)
-        words = np.isnan(numbers) & ~np.array([cols.is_blank(each) for each in seen], dtype=bool)
+        words = np.isnan(numbers) & ~np.array([cols.is_blank(entry) for entry in seen], dtype=bool)
         self._refuse_entries(
             np.append(words, False)[codes, None],
             [name],

@@ -29,7 +29,9 @@ def _shared_levels(parts: Sequence[pd.Series], fill: Any) -> pd.CategoricalDtype
     for order in orders:
         for place, level in enumerate(order):
             if level not in levels:
-                later = [levels.index(each) for each in order[place:] if each in levels]
+                later = [
+                    levels.index(following) for following in order[place:] if following in levels
+                ]
                 levels.insert(min(later, default=len(levels)), level)
     if not all(part.dropna().isin(levels).all() for part in parts):
         return None
@@ -102,7 +104,7 @@ def lengthen(
     candidates = [name for name in table.frame.columns if name not in taken]
     found = find_sources(candidates, response.alternatives)
     sources = choose_sources(found, attributes, labels, table)
-    used = {column for each in sources.values() for column in each.values()}
+    used = {column for by_label in sources.values() for column in by_label.values()}
     others = [name for name in candidates if name not in used]
     keys = [alternative, _POSITION] if shown else [alternative]
     every = [*cases, *keys, *[chosen] * bool(response.columns), *sources, *others]

@@ -22,7 +22,7 @@ class Alternatives(NamedTuple):
 
     def spellings(self) -> list[list[str]]:
         """The ways in which columns may name them: by label, by code, or as 1 for "opt1"."""
-        whole = [list(map(str, each)) for each in (self.labels, self.codes)]
+        whole = [list(map(str, names)) for names in (self.labels, self.codes)]
         return whole + [_endings(texts) for texts in whole]
 
 
@@ -65,7 +65,7 @@ def find_sources(names: Sequence[Any], alternatives: Alternatives) -> Sources:
     lone: Sources = {}
     for texts in alternatives.spellings():
         found = _spelt(names, texts, alternatives.labels)
-        if any(len(each) > 1 for each in found.values()):
+        if any(len(own) > 1 for own in found.values()):
             return found
         lone = lone or found
     return lone
@@ -87,7 +87,7 @@ def as_label(text: str) -> Any:
 def choose_sources(found: Sources, given: Any, labels: Sequence[Any], table: DataTable) -> Sources:
     """By default an attribute needs two alternatives, so a lone ``car_owner`` is not one."""
     if given is None:
-        return {name: each for name, each in found.items() if len(each) > 1}
+        return {name: own for name, own in found.items() if len(own) > 1}
     wanted = [given] if isinstance(given, str) else given
     sources = {}
     for name, own in (wanted if isinstance(wanted, Mapping) else dict.fromkeys(wanted)).items():
@@ -141,7 +141,12 @@ def _families(names: Iterable[Any], alternatives: Alternatives) -> list[Any]:
             for match in pattern.finditer(str(name)):
                 rest = match.string[: match.start()].lower(), match.string[match.end() :].lower()
                 families.setdefault(rest, {})[name] = None
-    return [name for rest, each in families.items() if len(each) > 1 and any(rest) for name in each]
+    return [
+        name
+        for rest, family in families.items()
+        if len(family) > 1 and any(rest)
+        for name in family
+    ]
 
 
 def account_for(

@@ -44,8 +44,8 @@ def _read_alternatives(given: Any, table: DataTable, listed: bool = True) -> Alt
 
 
 def _shared_start(texts: list[str]) -> str:
-    letters = takewhile(lambda each: len(set(each)) == 1, zip(*texts, strict=False))
-    return "".join(each[0] for each in letters)
+    letters = takewhile(lambda column: len(set(column)) == 1, zip(*texts, strict=False))
+    return "".join(column[0] for column in letters)
 
 
 def _labels_in(names: list[Any]) -> list[Any]:
@@ -138,7 +138,7 @@ def _check_order(names: list[Any], labels: list[Any]) -> None:
 
 def _one_column(table: DataTable, name: Any, kind: str) -> InputError:
     stem = re.sub(r"[._ -][^._ -]*$|\d+$", "", str(name))
-    family = [each for each in table.frame.columns if label_beside(stem, each) is not None]
+    family = [column for column in table.frame.columns if label_beside(stem, column) is not None]
     fix = f"For {listing(family, 3)}, write choice={stem!r}." if len(family) > 1 else "List them."
     return InputError(
         f"response={kind!r} needs several columns, and {name!r} is one. {fix} If it names the one "

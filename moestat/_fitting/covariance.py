@@ -112,7 +112,7 @@ class Covariance:
         largest norm of a whitened row.
         """
         scores = gradients @ self.root
-        moves, errors = (np.linalg.norm(each, axis=-1) for each in (scores @ self.root.T, scores))
+        moves, errors = (np.linalg.norm(part, axis=-1) for part in (scores @ self.root.T, scores))
         return radius * moves / np.where(errors > 0, errors, np.inf)
 
     def between(self, left: Array, right: Array) -> Array:

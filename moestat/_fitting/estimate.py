@@ -98,7 +98,7 @@ def _finish_best(
     first, *rivals = found.finalists
     best = _finish(sample, first, settings, callback)
     lowest = first.run.value - settings.rule(sample).margin(best) - _ROUGHNESS
-    for rival in (each for each in rivals if each.run.value >= lowest):
+    for rival in (other for other in rivals if other.run.value >= lowest):
         other = _finish(sample, rival, settings, callback)
         if other.penalty != best.penalty:
             continue

@@ -264,8 +264,8 @@ def _extreme_alternatives(spec: Spec, rows: Rows) -> Iterator[str]:
     contested = offered & (offered.sum(axis=0) > 1)
     wins = picked if signs is None else picked == (signs > 0)
     won, lost = (
-        rows.cases.take(cases).by_class(1.0 * (contested & each)).any(axis=1)
-        for each in (wins, ~wins)
+        rows.cases.take(cases).by_class(1.0 * (contested & outcome)).any(axis=1)
+        for outcome in (wins, ~wins)
     )
     for only, words in ((lost & ~won, "never placed above"), (won & ~lost, "never placed below")):
         if labels := [spec.classes[m] for m in np.flatnonzero(only).tolist()]:
@@ -309,7 +309,7 @@ def _vanishing(rows: Rows, params: Params, direction: Array, k: int) -> tuple[Ar
 def _empty_cells(spec: Spec, rows: Rows, vanishing: Array, staying: Array) -> list[str]:
     """The cells of the experts' factors in which a class vanishes; none if any is left over."""
     design, firsts = spec.case_designs[0], rows.cases.firsts
-    vanishing, staying = (rows.cases.by_class(each * 1.0) > 0 for each in (vanishing, staying))
+    vanishing, staying = (rows.cases.by_class(mask * 1.0) > 0 for mask in (vanishing, staying))
     causes = []
     for term in sorted(dict.fromkeys([(), *(p.factors for p in design.parts)]), key=len):
         known = (_variable(spec, rows, name) for name in term)
@@ -318,8 +318,8 @@ def _empty_cells(spec: Spec, rows: Rows, vanishing: Array, staying: Array) -> li
             continue
         cells, examples = combinations((f.values for f in factors), vanishing.shape[1])
         gone, kept = (
-            np.array([np.bincount(cells, row, len(examples)) > 0 for row in each])
-            for each in (vanishing, staying)
+            np.array([np.bincount(cells, row, len(examples)) > 0 for row in mask])
+            for mask in (vanishing, staying)
         )
         empty = gone & ~kept
         for cell in np.flatnonzero(empty.any(axis=0)):

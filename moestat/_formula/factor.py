@@ -308,7 +308,9 @@ def ordered_levels(response: Factor, columns: Columns) -> tuple[Any, ...]:
     is_categorical = isinstance(value.dtype, pd.CategoricalDtype)
     if is_categorical and value.dtype.ordered:
         return tuple(map(cols.plain_label, value.dtype.categories))
-    if all(isinstance(each, int | float) for each in classes) and list(classes) == sorted(classes):
+    if all(isinstance(label, int | float) for label in classes) and list(classes) == sorted(
+        classes
+    ):
         steps = np.diff(np.array(classes, dtype=float))
         if not np.allclose(steps, steps[0], rtol=0.05, atol=0):  # thirds may have been rounded
             warn(

@@ -55,8 +55,8 @@ def _product(term: Term) -> str:
 
 
 def warn_of_arithmetic(formulas: Iterable[str], columns: Columns) -> None:
-    operations = (each for formula in formulas for each in binary_operations(formula))
-    mistakes = dict.fromkeys(_arithmetic_mistake(*each, columns) for each in operations)
+    operations = (operation for formula in formulas for operation in binary_operations(formula))
+    mistakes = dict.fromkeys(_arithmetic_mistake(*operation, columns) for operation in operations)
     for mistake in filter(None, mistakes):
         warn(f"In a formula, {mistake}", FormulaWarning)
 

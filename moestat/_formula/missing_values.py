@@ -83,7 +83,7 @@ def handles_missing(function: Any, depth: int = 4) -> bool:
         else:
             kind = function if inspect.isclass(function) else type(function)
             inner += filter(inspect.isfunction, vars(kind).values())
-    return any(handles_missing(each, depth - 1) for each in inner)
+    return any(handles_missing(called, depth - 1) for called in inner)
 
 
 class MissingValueTracer:

@@ -87,7 +87,7 @@ def _operand(code: str, table: DataTable, namespace: Mapping[str, Any]) -> Opera
     columns: dict[str, pd.Series] = {}
     try:
         expression = resolve(code, table, namespace, columns)
-        values = expression.evaluate({name: cols.plain(each) for name, each in columns.items()})
+        values = expression.evaluate({name: cols.plain(values) for name, values in columns.items()})
         column = as_series(values, code)
     except InputError:
         return "other"
@@ -125,7 +125,7 @@ def from_formulas(
     response, *others = (resolve(code, table, namespace, columns) for (code,) in left)
     counted = [response, *others] if others else []
     if counted:
-        stacked = f"np.column_stack([{', '.join(each.quoted for each in counted)}])"
+        stacked = f"np.column_stack([{', '.join(count.quoted for count in counted)}])"
         response = resolve(stacked, table, namespace, columns)
     codes = dict.fromkeys(chain(*expert_terms, *alternative_terms, *gate_terms))
     expressions = {code: resolve(code, table, namespace, columns) for code in codes}
@@ -148,7 +148,7 @@ def from_formulas(
         gate_formula=gate,
         alternative_terms=alternative_terms,
         alternative_formula=by_alternative,
-        counted=tuple(each.name for each in counted),
+        counted=tuple(count.name for count in counted),
     )
 
 

@@ -123,15 +123,17 @@ def _same_weights(left: pd.Series, right: pd.Series) -> bool:
     if not left.index.equals(right.index):
         levels = list(range(left.index.nlevels))
         left, right = (
-            each.groupby(level=levels, sort=False, dropna=False, observed=True).sum()
-            for each in (left, right)
+            weights.groupby(level=levels, sort=False, dropna=False, observed=True).sum()
+            for weights in (left, right)
         )
         right = right.reindex(left.index)
     return bool(np.allclose(left, right, rtol=1e-9, atol=0))
 
 
 def _differences(populations: Mapping[Any, Population]) -> Iterator[str]:
-    (first, base), *others = ((name, each.counted()) for name, each in populations.items())
+    (first, base), *others = (
+        (name, population.counted()) for name, population in populations.items()
+    )
     noun = populations[first].rows.cases.noun
     for name, counted in others:
         if not _same_labels(base.index, counted.index):
@@ -151,21 +153,33 @@ def comparable(populations: Mapping[Any, Population]) -> tuple[dict[Any, Populat
 
     Also returns what the user must know: of cases that are lost, and of those that still differ.
     """
-    kept, cautions = {}, [text for each in populations.values() for text in each.cautions]
+    kept, cautions = (
+        {},
+        [text for population in populations.values() for text in population.cautions],
+    )
     for name, own in populations.items():
-        alike = [each for each in populations.values() if _same_labels(own.labels, each.labels)]
-        kept[name] = own.without(np.any([_lost_in(each, own.labels) for each in alike], axis=0))
+        alike = [
+            population
+            for population in populations.values()
+            if _same_labels(own.labels, population.labels)
+        ]
+        kept[name] = own.without(np.any([_lost_in(other, own.labels) for other in alike], axis=0))
         where = ", in every scenario of the same labels" * (len(alike) > 1)
         cautions += own.describe_lost(f"a missing value in {name!r}{where}")
     return kept, list(dict.fromkeys([*cautions, *_differences(kept)]))
 
 
-def _by_class(each: Probabilities, weights: Array, codes: Array, n_classes: int) -> Array:
+def _by_class(probabilities: Probabilities, weights: Array, codes: Array, n_classes: int) -> Array:
     """`class_totals` where slot j of case i holds the class ``codes[j, i]``, or -1 for none."""
     if (codes == codes[:, :1]).all():
-        codes, parts = codes[:, :1], each.class_totals(weights)[..., None]
+        codes, parts = codes[:, :1], probabilities.class_totals(weights)[..., None]
     else:
-        parts = np.concatenate([each.classes[:, None], each.class_jacobians()], axis=1) * weights
+        parts = (
+            np.concatenate(
+                [probabilities.classes[:, None], probabilities.class_jacobians()], axis=1
+            )
+            * weights
+        )
     held = np.flatnonzero((codes >= 0) & (codes < n_classes))
     sums = coo_array((np.ones(len(held)), (codes.flat[held], held)), (n_classes, codes.size))
     sets = parts.swapaxes(1, 2).reshape(-1, codes.size, parts.shape[1])
@@ -181,13 +195,13 @@ def weighted_totals(
     labels = estimand.labels_for(classes)
     totals = np.zeros((len(labels), 1 + fit.n_params))
     for rows in slices(new.n, fit.n_experts * fit.n_params):
-        each, cases = estimand.at(fit.params, *new.designs(rows)), new.cases.take(rows)
+        probabilities, cases = estimand.at(fit.params, *new.designs(rows)), new.cases.take(rows)
         if estimand.which == "gate":
-            totals += each.class_totals(weights[rows])
+            totals += probabilities.class_totals(weights[rows])
             continue
-        slots = range(fit.model.layout.expert.n_slots(each.x))
+        slots = range(fit.model.layout.expert.n_slots(probabilities.x))
         codes = np.array([cases.classes_in(np.full(len(cases), j)) for j in slots])
-        totals += _by_class(each, weights[rows], codes, len(classes))
+        totals += _by_class(probabilities, weights[rows], codes, len(classes))
     return pd.DataFrame(totals, labels)
 
 
@@ -230,12 +244,12 @@ def compare_scenarios(
         except InputError as error:
             raise type(error)(f"In scenario {name!r}: {error}") from None
     populations, cautions = comparable(populations)
-    found = [_means(fit, estimand, each) for each in populations.values()]
+    found = [_means(fit, estimand, population) for population in populations.values()]
 
     # A class that a scenario does not offer has a share of exactly 0 there.
-    first, *others = (each.index.unique(-1) for each in found)
+    first, *others = (table.index.unique(-1) for table in found)
     labels = estimand.labels_for(first.append(others).unique())
-    means = np.array([each.reindex(labels, fill_value=0.0).to_numpy() for each in found])
+    means = np.array([table.reindex(labels, fill_value=0.0).to_numpy() for table in found])
     index = crossed(label_index(scenarios, "scenario"), labels)
     frame = interval_frame(fit, means, "share", index, alpha, estimand.n_sets)
     changes = interval_frame(fit, means - means[0], "change", index, alpha)

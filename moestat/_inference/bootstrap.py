@@ -53,7 +53,7 @@ def aligned(sample: Sample, params: Params, target: Params) -> Params:
     step = sample.n_units // 5000 + 1
     some = sample if step == 1 else sample.take(np.arange(0, sample.n_units, step))
     root = None if some.unit_weights is None else np.sqrt(some.unit_weights)
-    posteriors = [weigh(unit_posteriors(some, each)[1], root) for each in (target, params)]
+    posteriors = [weigh(unit_posteriors(some, point)[1], root) for point in (target, params)]
     order = linear_sum_assignment(squared_distances(*posteriors))[1]
     return params.reordered(order)
 
@@ -235,9 +235,9 @@ def bootstrap(
     elif fit.penalty:
         settings = replace(settings, alpha=fit.alpha)
     task = partial(bootstrap_draw, observed.sample, fit.params, settings, sampler)
-    each = TASK_BYTES + 8 * len(fit.coefficients)
+    bytes_per_draw = TASK_BYTES + 8 * len(fit.coefficients)
     streams = check_rng(rng).spawn(
-        check_memory("n_draws", check_count("n_draws", n_draws, 2), each)
+        check_memory("n_draws", check_count("n_draws", n_draws, 2), bytes_per_draw)
     )
     outcomes = run_tasks(task, streams, n_jobs, "bootstrap", progress)
     failures = _count_failures(outcomes)

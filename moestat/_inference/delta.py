@@ -53,7 +53,7 @@ def _compatible(estimate: Array, low: Array, high: Array) -> tuple[Array, Array]
     falls, rises = np.where(known, [estimate - low, high - estimate], 0.0)
     rest = 1 - np.where(known, estimate, 0.0).sum(axis=-1, keepdims=True)
     unknown = (np.abs(rest) > _ROUNDING) | ~known.all(axis=-1, keepdims=True)
-    lost, gained = (each.sum(axis=-1, keepdims=True) - each for each in (falls, rises))
+    lost, gained = (moves.sum(axis=-1, keepdims=True) - moves for moves in (falls, rises))
     return (
         np.where(unknown, low, np.maximum(low, estimate - gained)),
         np.minimum(high, estimate + lost + np.where(unknown, np.abs(rest), 0.0)),
@@ -82,7 +82,7 @@ def probability_interval(
     if swing is None:
         return low, high
     sets = (*estimate.shape[:-1], n_sets, estimate.shape[-1] // n_sets)
-    low, high = _compatible(*(each.reshape(sets) for each in (estimate, low, high)))
+    low, high = _compatible(*(values.reshape(sets) for values in (estimate, low, high)))
     return low.reshape(estimate.shape), high.reshape(estimate.shape)
 
 

@@ -42,7 +42,7 @@ class DistalMeans(FromFit):
     labels: list[str]  # the model's, which ``rename`` may have too
 
     def frame(self, alpha: float) -> pd.DataFrame:
-        mean, se = (each.to_numpy().ravel() for each in (self.means, self.bse))
+        mean, se = (table.to_numpy().ravel() for table in (self.means, self.bse))
         index = pd.MultiIndex.from_product(self.means.axes, names=["variable", "expert"])
         values = np.column_stack([mean, se, *interval(mean, se, alpha)])
         return pd.DataFrame(values, index, ["mean", "se", "ci_lower", "ci_upper"])
@@ -174,7 +174,9 @@ def _cautions(fit: Fit, variables: list[Variable]) -> list[str]:
         return []
     spec, notes = fit.spec, []
     used = {*spec.variables, *spec.response.expression.variables}
-    if inside := [each.label for each in variables if each.is_attribute or each.name in used]:
+    if inside := [
+        variable.label for variable in variables if variable.is_attribute or variable.name in used
+    ]:
         notes.append(
             f"The model uses {listing(inside)}, directly or through the choice, so the correction "
             "does not hold and may exaggerate the experts' differences. Use profiles() instead."
@@ -194,21 +196,23 @@ def distal_means(fit: Fit, names: Any, known_labels: list[str]) -> DistalMeans:
     if not given:
         raise InputError("distal_outcomes() needs a variable, as in distal_outcomes(['income']).")
     variables = []
-    for each in given:
-        _check_size(each, fit, rows)
-        variables.append(each)
-        if not each.present.all():
-            absent, everywhere = 1.0 * ~each.present, np.ones_like(each.present)
-            variables.append(Variable(each.label + MISSING, False, absent, everywhere, None))
+    for variable in given:
+        _check_size(variable, fit, rows)
+        variables.append(variable)
+        if not variable.present.all():
+            absent, everywhere = 1.0 * ~variable.present, np.ones_like(variable.present)
+            variables.append(Variable(variable.label + MISSING, False, absent, everywhere, None))
     responsibilities = unit_posteriors(rows.sample, fit.params)[1]
-    found = [_estimate(each, fit, rows, responsibilities) for each in variables]
+    found = [_estimate(variable, fit, rows, responsibilities) for variable in variables]
     means, errors, tests = zip(*found, strict=True)
 
     notes = _cautions(fit, given)
     for note in notes:
         warn(note, MoestatWarning)
-    shares = [m for m, each in zip(means, variables, strict=True) if each.levels is not None]
-    if any((np.abs(each - 0.5) > 0.5 + 1e-9).any() for each in shares):
+    shares = [
+        m for m, variable in zip(means, variables, strict=True) if variable.levels is not None
+    ]
+    if any((np.abs(table - 0.5) > 0.5 + 1e-9).any() for table in shares):
         notes.append(
             "A corrected share can fall outside 0 to 1, by chance or if the assumption fails."
         )
@@ -216,13 +220,15 @@ def distal_means(fit: Fit, names: Any, known_labels: list[str]) -> DistalMeans:
         notes.append(
             "Errors are missing where the fit has none for its coefficients: see its summary."
         )
-    labels = unique_names(label for each in variables for label in each.row_labels)
+    labels = unique_names(label for variable in variables for label in variable.row_labels)
     axes = labels, [*expert_names(fit.n_experts), "overall"]
     return DistalMeans(
         pd.DataFrame(np.vstack(means), *axes),
         pd.DataFrame(np.vstack(errors), *axes),
-        pd.DataFrame(list(tests), unique_names(each.label for each in variables), TEST_COLUMNS),
-        [len(each) for each in means],
+        pd.DataFrame(
+            list(tests), unique_names(variable.label for variable in variables), TEST_COLUMNS
+        ),
+        [len(table) for table in means],
         notes,
         known_labels,
     )

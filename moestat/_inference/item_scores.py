@@ -28,7 +28,7 @@ def _constants(spec: Spec) -> tuple[pd.Index, Array]:
     """
     if spec.attribute_designs[1].names or len(spec.case_designs[0].names) > 1:
         raise InputError(f"by_alternative= makes the alternatives' worth vary, {_SCENARIOS}")
-    owners = [each.labels for each in spec.coefficients]
+    owners = [coefficient.labels for coefficient in spec.coefficients]
     items = [label for label in spec.classes if label != spec.opt_out]
     contrasts = [[owner == (label,) for owner in owners] for label in items]
     return label_index(items, spec.class_index.name), np.array(contrasts, dtype=float)
@@ -49,7 +49,9 @@ def _levels(spec: Spec, factor: str) -> tuple[pd.Index, Array]:
     if len(users) > 1 or len(users[0].factors) > 1:
         terms = listing(dict.fromkeys(part.term for part in users))
         raise InputError(f"{expression.name!r} acts through {terms}, {_SCENARIOS}")
-    columns = [j for j, each in enumerate(spec.coefficients) if each.term == users[0].term]
+    columns = [
+        j for j, coefficient in enumerate(spec.coefficients) if coefficient.term == users[0].term
+    ]
     contrasts = np.zeros((len(levels), len(spec.coefficients)))
     contrasts[:, columns] = users[0].contrasts[0]
     return label_index(levels, expression.name), contrasts

@@ -233,9 +233,9 @@ def get_prediction(fit: Fit, given: NewData, which: Any, history: Any = None) ->
         found = np.empty((3, *shape, n))
         values, errors, swings = found.reshape(3, math.prod(shape), n)
         for rows in slices(n, len(values) * max(layout.size, count * slots)):
-            each = estimand.at(fit.params, z[:, rows], x[:, rows])
-            values[:, rows] = each.classes
-            gradients = each.class_jacobians().swapaxes(1, 2)
+            probabilities = estimand.at(fit.params, z[:, rows], x[:, rows])
+            values[:, rows] = probabilities.classes
+            gradients = probabilities.class_jacobians().swapaxes(1, 2)
             errors[:, rows] = fit.covariance.errors(gradients)
             swings[:, rows] = fit.covariance.swings(gradients, fit.diagnosis.radius)
         return found

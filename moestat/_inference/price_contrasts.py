@@ -50,7 +50,7 @@ class Contrasts:
     ) -> None:
         self._of_new_cases = utility
         self._fit, self._spec, self._point = fit, fit.spec, (at, given)
-        self._names = unique_names(each.name for each in fit.spec.coefficients)
+        self._names = unique_names(coefficient.name for coefficient in fit.spec.coefficients)
         self._parts = {p.term: p for design in fit.spec.expert_designs for p in design.parts}
         factors = fit.spec.factors
         self._variables = [
@@ -81,7 +81,7 @@ class Contrasts:
 
     def find_variable(self, name: Any) -> tuple[str, Labels] | None:
         """The variable and class that ``price`` or ``car.price`` names."""
-        text, known = str(name), {v for each in self._variables for v in each}
+        text, known = str(name), {v for names in self._variables for v in names}
         for labels in [(), *((label,) for label in self._spec.classes)]:
             prefix = f"{labels[0]}." if labels else ""
             if text.startswith(prefix) and text.removeprefix(prefix) in known:
@@ -102,7 +102,7 @@ class Contrasts:
     def _is_plain(self, variable: str) -> bool:
         own = [self._spec.coefficients[j] for j in self._places(variable)]
         part = self._parts[own[0].term]
-        kinds = {(each.term, bool(each.labels)) for each in own}
+        kinds = {(coefficient.term, bool(coefficient.labels)) for coefficient in own}
         if len(kinds) > 1 or len(part.factors) > 1 or len({c.column for c in own}) > part.width:
             return False
         expression, coding = self._spec.factors[part.factors[0]].expression, part.contrasts[0]
@@ -139,7 +139,7 @@ class Contrasts:
         if not (found := named(str(name).removeprefix("shared."), self._spec.coefficients)):
             check_not_of_opt_out(self._spec, str(name))
             known = list(
-                dict.fromkeys([*self._names, *(v for each in self._variables for v in each)])
+                dict.fromkeys([*self._names, *(v for names in self._variables for v in names)])
             )
             raise InputError(
                 f"{name!r} is not a term, a variable or a coefficient of the experts."
@@ -239,12 +239,12 @@ class Contrasts:
         if any(spec.label_column in self._variables[j] for j in places) or (any(own) and () in own):
             own = [(label,) for label in spec.classes]
         found = [
-            self._averaged(text, each, self._places(name, each), change)
-            for each in ([labels] if labels else own)
+            self._averaged(text, of_class, self._places(name, of_class), change)
+            for of_class in ([labels] if labels else own)
             for text, change in changes.items()
         ]
         # An alternative whose utility does not hold the variable gets no row.
-        return [each for each in found if each.contrast(each.labels).any()] or found
+        return [quantity for quantity in found if quantity.contrast(quantity.labels).any()] or found
 
     def _attribute(self, name: Any) -> list[Quantity]:
         found = self.find_variable(name)
@@ -262,36 +262,43 @@ class Contrasts:
         variable = self.find_variable(price.name)
         prices = variable[:1] if variable else self._variables[min(price.places)]
         found, taken = [], {j for v in prices for j in self._places(v) if not self._is_plain(v)}
-        for name in dict.fromkeys(v for each in self._variables for v in each):
+        for name in dict.fromkeys(v for names in self._variables for v in names):
             if name not in prices and not self._is_plain(name) and self._is_valued(name):
                 try:
                     found += self._through_terms(name, ())
                 except InputError as error:
                     self._cautions.append(str(error))
-        taken |= price.places.union(*(each.places for each in found))
+        taken |= price.places.union(*(quantity.places for quantity in found))
         rest = [
             j
-            for j, each in enumerate(self._spec.coefficients)
-            if j not in price.places and (not price.labels or each.labels in ((), price.labels))
+            for j, coefficient in enumerate(self._spec.coefficients)
+            if j not in price.places
+            and (not price.labels or coefficient.labels in ((), price.labels))
         ]
         left = [j for j in rest if j not in taken]
-        found = [each for each in found if not price.labels or each.labels in ((), price.labels)]
+        found = [
+            quantity
+            for quantity in found
+            if not price.labels or quantity.labels in ((), price.labels)
+        ]
         found += self._as_terms(left)
-        return sorted(found, key=lambda each: min(each.places, default=0))
+        return sorted(found, key=lambda quantity: min(quantity.places, default=0))
 
     def _per_step(self, quantities: list[Quantity], required: bool) -> list[Quantity]:
         """With ordinal terms, only their slopes have a ratio that is the same for every class."""
         if not self._spec.ordinal:
             return quantities
         every = self._spec.coefficients
-        others = [each for each in quantities if any(every[j].labels for j in each.places)]
+        others = [
+            quantity for quantity in quantities if any(every[j].labels for j in quantity.places)
+        ]
         if others and required:
             raise InputError(
                 f"{others[0].name!r} has a coefficient for each class. With an ordered response, "
                 "the price and what it values must be ordinal terms: "
                 f"{listing(self._spec.ordinal)}."
             )
-        return [each for each in quantities if each not in others]
+        return [quantity for quantity in quantities if quantity not in others]
 
     def ratios(self, price: Any, variables: Any) -> tuple[list[str], Array, Array]:
         """The attributes' names, and the (attributes, coefficients) numerators and divisors.
@@ -303,9 +310,9 @@ class Contrasts:
             found = self._every_attribute(cost)
         else:
             asked = variables if pd.api.types.is_list_like(variables) else [variables]
-            found = [each for name in asked for each in self._attribute(name)]
+            found = [quantity for name in asked for quantity in self._attribute(name)]
         found = self._per_step(found, required=variables is not None)
-        wanted = {each.name: each for each in found if each.name != cost.name}
+        wanted = {quantity.name: quantity for quantity in found if quantity.name != cost.name}
         if not wanted:
             raise InputError(f"There is no coefficient besides {price!r} to put a price on.")
         every = self._spec.coefficients
@@ -314,13 +321,15 @@ class Contrasts:
             and not all(map(self._is_plain, self._variables[j]))
             for j in cost.places
         )
-        constants = [n for n, each in wanted.items() if not self._variables[min(each.places)]]
+        constants = [
+            n for n, quantity in wanted.items() if not self._variables[min(quantity.places)]
+        ]
         if shifts and constants:
             self._cautions.append(
                 f"The figures for {listing(constants)} depend on where the price's terms are 0, "
                 "which centring or a transformation moves."
             )
-        tops = [each.contrast(each.labels or cost.labels) for each in wanted.values()]
+        tops = [quantity.contrast(quantity.labels or cost.labels) for quantity in wanted.values()]
         # The opt-out has no price, so it is valued by that of the other alternatives.
         payers = [() if q.labels == (self._spec.opt_out,) else q.labels for q in wanted.values()]
         bottoms = [cost.contrast(cost.labels or labels) for labels in payers]

@@ -186,7 +186,7 @@ class _Members:
     def weights_for(self, variable: Variable) -> Array:
         """A variable that is constant within each group describes groups, so each counts once."""
         rows = self._rows
-        once = all(describes_groups(rows, each) for each in (variable.values, variable.present))
+        once = all(describes_groups(rows, part) for part in (variable.values, variable.present))
         return weigh(self._all, rows.unit_weights_by_case if once else rows.weights)
 
 

@@ -125,7 +125,7 @@ class Scored:
         for m, values in enumerate(probabilities):
             place = np.minimum(values * bins, bins - 1).astype(np.intp)
             total, predicted, observed = (
-                np.bincount(place, weights * each, bins) for each in (1, values, codes == m)
+                np.bincount(place, weights * factor, bins) for factor in (1, values, codes == m)
             )
             # A bin with a handful of rows shows noise, not calibration.
             used = total >= min(10, total.max())

@@ -87,12 +87,12 @@ def term_constraints(
     """For each term of the gate and of the experts, the rows that pick its free coefficients."""
     free = ~model.coordinates.is_fixed
     owners = [
-        ("gate" if each.in_gate else "experts", each.coefficient.term)
-        for each in compress(model.spec.parameters(model.n_experts), free)
+        ("gate" if parameter.in_gate else "experts", parameter.coefficient.term)
+        for parameter in compress(model.spec.parameters(model.n_experts), free)
     ]
     identity = np.eye(len(free))[free]
     tests = [
-        (".".join(owner), identity[[each == owner for each in owners]])
+        (".".join(owner), identity[[other == owner for other in owners]])
         for owner in dict.fromkeys(owners)
     ]
     tests = [(name, rows) for name, rows in tests if len(rows) > 1 or not skip_single]

@@ -39,7 +39,7 @@ _CAUTIONS = {
 def individual_params(fit: Fit) -> pd.DataFrame:
     fit.model.rows("individual_params()")
     posterior, experts = responsibilities(fit), fit.model.split(fit.coefficients)[1]
-    names = unique_names(each.name for each in fit.spec.coefficients)
+    names = unique_names(coefficient.name for coefficient in fit.spec.coefficients)
     return pd.DataFrame(posterior.to_numpy() @ experts, posterior.index, names)
 
 

@@ -169,10 +169,10 @@ class ConditionalLogit(ExpertKind):
     def information(self, probabilities: Array, weights: Array | None, x: Array) -> Array:
         """The covariance over slots of the logits' derivatives, at a cost linear in M."""
         slopes, matrices = self._slopes(x), np.empty((len(probabilities), self.size, self.size))
-        for k, each in enumerate(probabilities):
+        for k, own in enumerate(probabilities):
             weight = None if weights is None else weights[k]
-            squares = (slopes * weigh(each, weight)[:, None]) @ slopes.swapaxes(1, 2)
-            mean = self.row_scores(each, x)
+            squares = (slopes * weigh(own, weight)[:, None]) @ slopes.swapaxes(1, 2)
+            mean = self.row_scores(own, x)
             matrices[k] = self._gathered(squares) - weigh(mean, weight) @ mean.T
         return matrices
 

@@ -111,7 +111,7 @@ def _observed_by_scores(block: Block, posterior: Posterior, layout: Layout) -> A
     """One block's observed information for any model, from the variance of each unit's score."""
     matrix = complete_information(block, posterior, layout)
     errors = block.onehot[1:] - posterior.experts
-    scores = (block.to_units(layout.expert.row_scores(each, block.x)) for each in errors)
+    scores = (block.to_units(layout.expert.row_scores(own, block.x)) for own in errors)
     tau = posterior.responsibilities
     matrix -= _score_variance(layout, block.z, tau, block.unit_weights, scores)
     return matrix

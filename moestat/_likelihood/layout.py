@@ -261,7 +261,7 @@ class Coordinates:
         return self.layout.project(self._apply(full, *self._backward()))
 
     def gradient_to_user(self, gradient: Array) -> Array:
-        full = self._apply(self.layout.lift(gradient), *(each.T for each in self._backward()))
+        full = self._apply(self.layout.lift(gradient), *(part.T for part in self._backward()))
         if self.layout.ties is None:
             return full
         return full @ ((self.places[:, None] == np.arange(len(self.listed))) & ~self.is_fixed)
@@ -271,7 +271,7 @@ class Coordinates:
         if self.layout.ties is not None:
             full = np.zeros((*gradient.shape[:-1], self.layout.full_size))
             full[..., self.listed] = np.where(self.is_fixed, 0.0, gradient)
-        return self.layout.project(self._apply(full, *(each.T for each in self._forward())))
+        return self.layout.project(self._apply(full, *(part.T for part in self._forward())))
 
 
 def to_atoms(params: Params, standardised: bool = False) -> tuple[Array, Array]:

@@ -32,7 +32,9 @@ class ColumnTerm(NamedTuple):
     def of(cls, name: str, variables: Iterable[str]) -> "ColumnTerm":
         """The term that is the product of ``variables``, which may repeat."""
         powers = Counter(variables).items()
-        return cls(name, frozenset((each, i) for each, power in powers for i in range(power)))
+        return cls(
+            name, frozenset((variable, i) for variable, power in powers for i in range(power))
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +84,8 @@ class PriorColumns:
 
 def _places(terms: Sequence[ColumnTerm], term: ColumnTerm) -> tuple[list[int], list[int]]:
     """The columns of a term, and those of its marginal terms."""
-    own = [j for j, each in enumerate(terms) if each == term]
-    return own, [j for j, each in enumerate(terms) if each.factors < term.factors]
+    own = [j for j, other in enumerate(terms) if other == term]
+    return own, [j for j, other in enumerate(terms) if other.factors < term.factors]
 
 
 def within_design(root: Array, terms: tuple[ColumnTerm, ...]) -> PriorColumns:

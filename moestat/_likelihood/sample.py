@@ -183,7 +183,7 @@ class Sample:
     @property
     def has_far_rows(self) -> bool:
         """Are some rows so far out that the whitened columns are nowhere near orthonormal?"""
-        return any(each is not None for each in self._discounts)
+        return any(discounts is not None for discounts in self._discounts)
 
     @cached_property
     def robust_grams(self) -> tuple[Array, Array]:
@@ -237,7 +237,7 @@ class Sample:
         """The sum of ``function`` over all blocks."""
         if self.n_rows > _KEPT_ROWS:
             units = row_blocks.slices(self.n_rows, width, self.offsets)
-            return row_blocks.threaded_total(lambda each: function(self._block(each)), units)
+            return row_blocks.threaded_total(lambda part: function(self._block(part)), units)
         count = row_blocks.block_count(self.n_rows, width)
         if count not in self._kept:
             self._kept[count] = list(self.blocks(width))

@@ -189,8 +189,8 @@ def _softmax(values: Array) -> Array:
 
 def _totals(odds: Array, out: Array) -> Array:
     np.add(odds[0], 1, out=out)
-    for each in odds[1:]:
-        out += each
+    for rival in odds[1:]:
+        out += rival
     return out
 
 

@@ -80,7 +80,7 @@ class TallyStep:
         by_gate = sums[1:, :, :p] - expected[1:]
         by_experts = sums[..., p : self._first_count]
         by_experts -= expert.scores(fitted, tally.x).reshape(by_experts.shape)
-        scores = [each.swapaxes(0, 1).reshape(len(values), -1) for each in (by_gate, by_experts)]
+        scores = [part.swapaxes(0, 1).reshape(len(values), -1) for part in (by_gate, by_experts)]
         return values - normalisers, np.hstack(scores), row_weights
 
     def gate(self) -> tuple[Array, Array]:

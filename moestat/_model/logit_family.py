@@ -75,10 +75,10 @@ class LogitFamily:
             return {}
         held = {coefficients[j]: value for j, value in ties.common.items()}
         start = (count - 1) * len(self.spec.gate.names)
-        for j, each in enumerate(coefficients):
+        for j, coefficient in enumerate(coefficients):
             first, *rest = (ties.fixed.get(start + k * len(coefficients) + j) for k in range(count))
             if first is not None and all(value == first for value in rest):
-                held[each] = first
+                held[coefficient] = first
         return held
 
     def placed(self, factors: Term) -> LogitTerm | None:

@@ -65,7 +65,7 @@ def _suggest_other_order(known: Labels, given: Labels) -> bool:
     """Whether a shared name has moved, or the numbers in x1, x2, ... suggest another order."""
     for names, others in ((known, given), (given, known)):
         found = [_DEFAULT_NAME.fullmatch(str(name)) for name in names]
-        counts = [int(each[2]) for each in found if each and each[1] == "x" and not each[3]]
+        counts = [int(match[2]) for match in found if match and match[1] == "x" and not match[3]]
         moved = (
             name in others and name != other for name, other in zip(names, others, strict=True)
         )
@@ -95,7 +95,7 @@ def _mismatch_error(known: Labels, given: Labels, what: str) -> InputError:
         )
     fix = f"If they mean the same, relabel one: MixingMeasure(G.gate, G.experts, {keyword}=...)."
     # As with air.Intercept and car.Intercept, which no relabelling makes comparable.
-    endings = [{str(a).partition(".")[2] for a in each} for each in only]
+    endings = [{str(a).partition(".")[2] for a in labels} for labels in only]
     if endings[0] == endings[1] and "Intercept" in endings[0]:
         fix = "Their constants are against different alternatives: give both the same reference=."
     return InputError(
@@ -141,7 +141,9 @@ def match_classes(known: Labels, given: Labels) -> Order:
         return order
     if not any(set(labels) == set(range(len(labels))) for labels in (known, given)):
         raise _mismatch_error(known, given, "classes")
-    numeric = [each for each in (known, given) if all(isinstance(a, numbers.Real) for a in each)]
+    numeric = [
+        labels for labels in (known, given) if all(isinstance(a, numbers.Real) for a in labels)
+    ]
     if any(list(labels) != sorted(labels) for labels in numeric):
         _warn_of_position(known, given, "classes")
     return list(range(len(known)))

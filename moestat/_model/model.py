@@ -104,7 +104,9 @@ class Model:
         """The free parameters, less the null model's intercepts that are free here too."""
         always_fixed = self.split(self.coordinates.is_fixed)[1].min(axis=0)
         held = itertools.compress(self.spec.coefficients, always_fixed)
-        intercepts = max(self.spec.null_size - sum(each.term == "Intercept" for each in held), 0)
+        intercepts = max(
+            self.spec.null_size - sum(coefficient.term == "Intercept" for coefficient in held), 0
+        )
         return max(self.layout.size - intercepts, 0)
 
     @property
@@ -152,6 +154,6 @@ class Model:
         gate, experts = canonical(*to_atoms(params, standardised))
         spec = self.spec
         if experts.ndim == 2:
-            names = unique_names(each.name for each in spec.coefficients)
+            names = unique_names(coefficient.name for coefficient in spec.coefficients)
             return Measure(gate, experts, None, spec.gate.names, tuple(names))
         return Measure(gate, experts, spec.classes, spec.gate.names, spec.experts.names)

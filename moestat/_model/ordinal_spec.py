@@ -31,7 +31,9 @@ def _all_but_intercepts(design: Design) -> set[str]:
     intercepts = {
         part.term
         for part in design.parts
-        if all(each is not None and each.shape[0] == each.shape[1] for each in part.contrasts)
+        if all(
+            coding is not None and coding.shape[0] == coding.shape[1] for coding in part.contrasts
+        )
     }
     if not intercepts:
         raise InputError(

@@ -79,7 +79,7 @@ def _read_cases(
     case_map = builder.case_map(table, selected)
     response = kind(request.response, request.columns, case_map)
     terms = [*response.terms, *request.expressions.values()]
-    unread = set(request.response.variables).difference(*(each.variables for each in terms))
+    unread = set(request.response.variables).difference(*(term.variables for term in terms))
     given = dict(flags) | {n: c for n, c in request.columns.items() if n not in unread}
     columns = case_map.read(given)
 
@@ -151,7 +151,10 @@ def _check_widths(
 
     ``blocks`` has an expert's terms, with how many coefficients each of their columns takes.
     """
-    widths = {code: estimate_width(each, columns) for code, each in request.expressions.items()}
+    widths = {
+        code: estimate_width(expression, columns)
+        for code, expression in request.expressions.items()
+    }
     for terms, copies in (
         *((terms, n_experts * copies) for terms, copies in blocks),
         (request.gate_terms or [], max(n_experts - 1, 1)),

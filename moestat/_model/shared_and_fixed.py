@@ -26,8 +26,8 @@ def named(name: str, coefficients: Sequence[Coefficient]) -> list[int]:
     for clean in (str, lambda text: text.replace(" ", "")):  # patsy respaces a term's code
         found = [
             j
-            for j, each in enumerate(coefficients)
-            if clean(name) in map(clean, (each.name, each.column, each.term))
+            for j, coefficient in enumerate(coefficients)
+            if clean(name) in map(clean, (coefficient.name, coefficient.column, coefficient.term))
         ]
         if found:
             return found
@@ -41,7 +41,7 @@ def _read_shared(shared: Any, coefficients: Sequence[Coefficient]) -> set[int]:
     places: set[int] = set()
     for name in names:
         if not (found := named(str(name), coefficients)):
-            terms = dict.fromkeys(each.term for each in coefficients)
+            terms = dict.fromkeys(coefficient.term for coefficient in coefficients)
             raise InputError(
                 f"shared names {name!r}, which is not a term of the experts."
                 f"{suggestion(name, terms)} Their terms are {listing(terms)}."
@@ -122,7 +122,7 @@ def wholly_fixed(design: Design, fixed: Any) -> set[str]:
     held = {
         j for name, _ in _fixed_items(fixed) for j in named(name.removeprefix("shared."), columns)
     }
-    return set(design.terms) - {each.term for j, each in enumerate(columns) if j not in held}
+    return set(design.terms) - {column.term for j, column in enumerate(columns) if j not in held}
 
 
 def _idle_directions(gram: Array, total: float, to_user: Array) -> Array:
@@ -168,7 +168,7 @@ def check_estimable(spec: Spec, sample: Sample, n_experts: int) -> None:
     offers_all = sample.expert.available(sample.x) is None
     where = "in the rows used" if offers_all else "among the alternatives on offer"
     for held in in_experts:
-        _check_held(idle, held, [each.name for each in spec.coefficients], where)
+        _check_held(idle, held, [coefficient.name for coefficient in spec.coefficients], where)
     idle = _idle_directions(gate_gram, sample.unit_total, spec.gate_basis.to_user)
     for k, held in enumerate(in_gate, 2):
         _check_held(idle, held, [f"gate{k}.{name}" for name in spec.gate.names], "in the gate")

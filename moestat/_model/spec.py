@@ -79,7 +79,7 @@ class Coefficient(NamedTuple):
 
 def table_by_expert(coefficients: Iterable[Coefficient], experts: Array) -> pd.DataFrame:
     """The (K, coefficients) values, with a row for each coefficient and a column by expert."""
-    names = unique_names(each.name for each in coefficients)
+    names = unique_names(coefficient.name for coefficient in coefficients)
     return pd.DataFrame(experts.T, names, pd.Index(expert_names(len(experts)), name="expert"))
 
 
@@ -269,14 +269,16 @@ class Spec:
     def parameters(self, n_experts: int) -> list[Parameter]:
         """The parameters in the user's order: the gate's, each expert's, then the shared."""
         shared = dict.fromkeys(self.ties.shared if self.ties else ())
-        own = [each for j, each in enumerate(self.coefficients) if j not in shared]
+        own = [coefficient for j, coefficient in enumerate(self.coefficients) if j not in shared]
         blocks = [(f"gate{k + 1}", Coefficient.all_of(self.gate)) for k in range(1, n_experts)]
         blocks += [(name, own) for name in expert_names(n_experts)]
         blocks += [("shared", [self.coefficients[j] for j in shared])]
-        return [Parameter(owner, each) for owner, block in blocks for each in block]
+        return [Parameter(owner, coefficient) for owner, block in blocks for coefficient in block]
 
     def param_names(self, n_experts: int) -> list[str]:
-        return unique_names(f"{owner}.{each.name}" for owner, each in self.parameters(n_experts))
+        return unique_names(
+            f"{owner}.{coefficient.name}" for owner, coefficient in self.parameters(n_experts)
+        )
 
     def anonymous(self) -> Self:
         """A copy without row-level data, for `remove_data`."""

@@ -90,7 +90,7 @@ def has_run_away(objective: Objective, origin: Array, theta: Array, information:
     gate, experts = layout.split(layout.lift(moved))
     z, x = (rows[:, :: rows.shape[1] // 500 + 1] for rows in (sample.z, sample.x))
     logits = gate @ z, layout.expert.logits(experts, x)
-    if not max(np.median(abs(each), axis=-1).max(initial=0) for each in logits) > _RUNAWAY_LOGIT:
+    if not max(np.median(abs(part), axis=-1).max(initial=0) for part in logits) > _RUNAWAY_LOGIT:
         return False
     factor = cholesky(information)
     # The distance moved is less than three of its own standard errors.

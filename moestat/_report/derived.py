@@ -50,7 +50,7 @@ def effects_table(effects: Effects, style: Style, names: Renamer) -> EstimateTab
     variables, labels = effects.margeff.axes
     columns, sections = labels.unique(0), [""]
     if labels.nlevels > 1:
-        sections = [f"{names(labels.names[1])} = {names(each)}" for each in labels.unique(1)]
+        sections = [f"{names(labels.names[1])} = {names(label)}" for label in labels.unique(1)]
     values, errors = (
         frame.to_numpy().T.reshape(len(columns), -1).T
         for frame in (effects.margeff, effects.margeff_se)
@@ -66,7 +66,7 @@ def summarise_draws(refits: Draws, alpha: float, names: Renamer) -> Summary:
     values = np.column_stack([refits.params, bias, refits.errors, refits.intervals(alpha)]).T
     blocks, _, terms = zip(*(name.partition(".") for name in refits.params.index), strict=True)
     decimals = decimals_for_estimates(terms, values[0], values[2], 4)
-    lines = labelled(map(names.coefficient, terms), *(column(each, decimals) for each in values))
+    lines = labelled(map(names.coefficient, terms), *(column(part, decimals) for part in values))
     rows = in_sections(map(names.block, blocks), lines)
     header = ["", "coef", "bias", "std err", *limit_names(alpha)]
     notes = failure_note(refits.failures, refits.n_draws)
@@ -103,7 +103,7 @@ def renamed_means(found: DistalMeans, names: Renamer) -> DistalMeans:
         return frame.set_axis(unique_names(map(names.variable, frame.index)))
 
     experts = names.index(found.means.columns)
-    means, bse = (relabelled(each).set_axis(experts, axis=1) for each in (found.means, found.bse))
+    means, bse = (relabelled(table).set_axis(experts, axis=1) for table in (found.means, found.bse))
     return replace(found, means=means, bse=bse, tests=relabelled(found.tests))
 
 
@@ -116,7 +116,7 @@ def summarise_distal(found: DistalMeans, alpha: float) -> Summary:
     variables, experts = (frame.index.get_level_values(i).to_list() for i in range(2))
     values = frame.to_numpy().T
     decimals = decimals_for_estimates(variables, values[0], values[1], 4)
-    rows = in_sections(variables, labelled(experts, *(column(each, decimals) for each in values)))
+    rows = in_sections(variables, labelled(experts, *(column(part, decimals) for part in values)))
     header = ["", "mean", "std err", *limit_names(alpha)]
     tables = [Table(heading(_TITLE, found), header, rows)]
     if len(tests := found.tests[found.tests["df"] > 0]):

@@ -32,7 +32,7 @@ def show_model(model: Model, title: str) -> Summary:
     spec = model.spec
     left = [("Response:", spec.response_name), ("Classes:", str(len(spec.classes)))]
     right = [("Parameters:", str(model.layout.size)), ("Groups:", str(spec.n_groups or "none"))]
-    terms = {"The experts' terms": [each.term for each in spec.coefficients]}
+    terms = {"The experts' terms": [coefficient.term for coefficient in spec.coefficients]}
     if spec.ordinal:
         terms["Ordinal terms"] = list(spec.ordinal)
     if model.n_experts > 1:
@@ -80,7 +80,7 @@ def show_prediction(found: Predicted) -> Summary:
 
 
 def show_study(medians: pd.DataFrame, n_failed: int) -> Summary:
-    rows = labelled(map(str, medians.index), *(column(each) for _, each in medians.items()))
+    rows = labelled(map(str, medians.index), *(column(values) for _, values in medians.items()))
     notes = [f"{n_failed} replications failed: see failures."] * (n_failed > 0)
     return Display("Study, medians by sample size", ["nobs", *map(str, medians)], rows, *notes)
 

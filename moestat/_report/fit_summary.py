@@ -111,21 +111,23 @@ def summarise(
     spec, parameters = fit.spec, fit.spec.parameters(fit.n_experts)
     name = spec.class_heading(yname) if yname else names(spec.class_heading(None))
     columns = _renamed(
-        (name for each in spec.expert_designs for name in each.names), xname, "xname"
+        (name for design in spec.expert_designs for name in design.names), xname, "xname"
     )
     ranks = spec.class_ranks
-    owners = sorted({each.labels for each in spec.coefficients} - {()}, key=ranks.__getitem__)
+    owners = sorted(
+        {coefficient.labels for coefficient in spec.coefficients} - {()}, key=ranks.__getitem__
+    )
     headings = _renamed((label for (label,) in owners), yname_list, "yname_list")
-    old = [each.coefficient.column for each in parameters]
+    old = [parameter.coefficient.column for parameter in parameters]
     terms = [columns.get(column, names.column(column)) for column in old]
     common = spec.wording.all_classes and names(spec.wording.all_classes)
     entries: dict[str, list[tuple[int, str, Row]]] = {}
-    for each, line in zip(parameters, _lines(fit, terms, alpha), strict=True):
-        labels = each.coefficient.labels
+    for parameter, line in zip(parameters, _lines(fit, terms, alpha), strict=True):
+        labels = parameter.coefficient.labels
         section = "".join(headings.get(label, f"{name} = {names(label)}") for label in labels)
-        owner, section = each.owner, section if labels else common
-        if each.in_gate:
-            owner, section = "gate", names(each.owner.replace("gate", "expert"))
+        owner, section = parameter.owner, section if labels else common
+        if parameter.in_gate:
+            owner, section = "gate", names(parameter.owner.replace("gate", "expert"))
         entries.setdefault(owner, []).append((ranks[labels], section, line))
 
     meaning = spec.wording.logit.format(reference=_reference(spec, names))
@@ -152,7 +154,7 @@ def summarise_flat(
     rows = _lines(fit, labels, alpha)
     if float_format is not None:
         try:
-            rows = labelled(labels, *([float_format % v for v in each] for each in values.T))
+            rows = labelled(labels, *([float_format % v for v in part] for part in values.T))
         except (TypeError, ValueError):
             raise InputError(f"float_format must be like '%.2f'; got {float_format!r}.") from None
     summary = Summary(

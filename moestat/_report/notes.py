@@ -183,7 +183,7 @@ def _order(spec: Spec, names: Callable[[Any], str]) -> list[str]:
         return []
     levels = spec.scale[spec.places[0] : spec.places[-1] + 1]
     order = " < ".join(
-        names(each) if each in spec.classes else f"{each} (in no row)" for each in levels
+        names(level) if level in spec.classes else f"{level} (in no row)" for level in levels
     )
     return [
         f"The classes are ordered, one step apart: {order}. An ordinal slope is the change in the "

@@ -44,7 +44,7 @@ def labels_of(fit: Fit) -> frozenset[str]:
     spec = fit.spec
     labels = [*expert_names(fit.n_experts), *_BESIDE_EXPERTS, spec.response_name]
     labels += [spec.class_index.name, *spec.classes, *spec.variables, *spec.gate.names]
-    labels += [each.column for each in spec.coefficients]
+    labels += [coefficient.column for coefficient in spec.coefficients]
     for factor in spec.factors.values():
         labels += [] if factor.levels is None else list(factor.levels)
     for code in filter(_CODE.fullmatch, map(str, spec.classes)):

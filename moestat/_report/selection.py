@@ -85,7 +85,9 @@ def _top_note(selected: SelectedModel) -> list[str]:
 
 def _logit_terms(selected: SelectedModel) -> str:
     assert selected.one_logit is not None
-    terms = dict.fromkeys(each.term for each in selected.one_logit.fit.spec.coefficients)
+    terms = dict.fromkeys(
+        coefficient.term for coefficient in selected.one_logit.fit.spec.coefficients
+    )
     return ", ".join(terms)
 
 

@@ -51,7 +51,7 @@ def _folds(
             f"There are {available} independent units, too few for folds={count}. Use fewer folds, "
             "or criterion='evidence', which needs none."
         )
-    return [Fold(*each) for each in zip(parts, rng.spawn(count), strict=True)]
+    return [Fold(*pair) for pair in zip(parts, rng.spawn(count), strict=True)]
 
 
 def _held_out_loglikes(sample: Sample, top: int, fold: Fold) -> Array:
@@ -87,7 +87,7 @@ class HeldOut(NamedTuple):
         terms = differences * (np.sqrt(self.weights) if self.counted else self.weights)
         if self.clusters is not None:
             terms = np.array(
-                [np.bincount(self.clusters, each * self.weights) for each in differences]
+                [np.bincount(self.clusters, row * self.weights) for row in differences]
             )
         return losses / self.nobs, np.linalg.norm(terms, axis=1) / self.nobs
 

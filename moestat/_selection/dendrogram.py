@@ -85,4 +85,4 @@ def cluster_names(linkage: Array) -> list[str]:
     members = [[k + 1] for k in range(len(linkage) + 1)]
     for first, second in linkage[:, :2].astype(int):
         members.append(sorted(members[first] + members[second]))
-    return ["+".join(map(str, each)) for each in members]
+    return ["+".join(map(str, cluster)) for cluster in members]

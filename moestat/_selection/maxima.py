@@ -64,7 +64,11 @@ class Maxima(dict[int, Maximum]):
         """Race this fit against ``others`` and merges of the fit above, and perturb the winner."""
         self.searched.add(k)
         merged = reductions(self._sample, self[k + 1].params) if k + 1 in self else []
-        starts = [self[k].params, *others, *(each.params for each in merged[:_MERGED_STARTS])]
+        starts = [
+            self[k].params,
+            *others,
+            *(reduction.params for reduction in merged[:_MERGED_STARTS]),
+        ]
         self._race(starts, effort)
 
     def _objective(self, k: int) -> Objective:

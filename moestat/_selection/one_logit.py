@@ -105,12 +105,12 @@ class Candidates:
             params = Params(base.model.layout, np.zeros(base.n_params))
             alone = [self._candidate(LogitTerm((name,))) for name in names]
             ranked = self._ranked(alone, base.model.rows("one_logit()").sample, params)
-            names = [each.term.factors[0] for each in ranked[:_MOST_FACTORS]]
+            names = [candidate.term.factors[0] for candidate in ranked[:_MOST_FACTORS]]
         squares = [(name, name) for name in names if self._has_square(name)]
         present = {term.key for term in terms if len(term.factors) > 1}
         placed = filter(None, map(family.placed, [*squares, *combinations(names, 2)]))
         found = (self._candidate(term) for term in placed if term.key not in present)
-        self.left = [each for each in found if each.size <= _SHORTLIST]
+        self.left = [candidate for candidate in found if candidate.size <= _SHORTLIST]
 
     def _free_factors(self, terms: Sequence[LogitTerm]) -> list[str]:
         """The factors to multiply. Those of a term with a fixed value are left as they are."""
@@ -118,7 +118,7 @@ class Candidates:
         names = dict.fromkeys(chain(*(term.factors for term in terms)))
         if not family.spec.has_constants:  # the gate's terms may then be absent from the logit
             names |= dict.fromkeys(chain(*family.gate_terms))
-        held = {each.term for each in family.held}
+        held = {coefficient.term for coefficient in family.held}
         parts = (part for design in family.spec.expert_designs for part in design.parts)
         fixed = {name for part in parts if part.term in held for name in part.factors}
         return [name for name in names if name not in fixed]
@@ -153,7 +153,7 @@ class Candidates:
     def _widened(
         self, some: Sequence[Candidate], sample: Sample, params: Params, rows: Array | slice
     ) -> Widened:
-        names = set(chain(*(each.term.factors for each in some)))
+        names = set(chain(*(candidate.term.factors for candidate in some)))
         columns = {name: self._columns[name][..., rows] for name in names}
         additions = []
         for term, role, _ in some:
@@ -170,7 +170,7 @@ class Candidates:
 
     def _ranked(self, some: list[Candidate], sample: Sample, params: Params) -> list[Candidate]:
         """The candidates in order of their rough tests, on a subsample."""
-        total = sum(each.size for each in some)
+        total = sum(candidate.size for candidate in some)
         count = min(max(_ROUGH_WORK // total, _FEWEST_ROWS), _MOST_ROWS)
         rows, step = _spread_rows(sample.n_rows, count), max(len(some) * _CHUNK // total, 1)
         statistics = [
@@ -188,10 +188,12 @@ class Candidates:
         some, sample, params = self.left, fit.model.rows("one_logit()").sample, fit.params
         if not some:
             return []
-        if sum(each.size for each in some) > _SHORTLIST:
+        if sum(candidate.size for candidate in some) > _SHORTLIST:
             some = self._ranked(some, sample, params)
-            some = some[: int((np.cumsum([each.size for each in some]) <= _SHORTLIST).sum())]
-        size = fit.n_params + sum(each.size for each in some)
+            some = some[
+                : int((np.cumsum([candidate.size for candidate in some]) <= _SHORTLIST).sum())
+            ]
+        size = fit.n_params + sum(candidate.size for candidate in some)
         count = min(max(_INFORMATION_WORK // size**2, _FEWEST_ROWS, 4 * size), _MOST_ROWS)
         rows, repeats = _representative_rows(sample, count)
         part = self._widened(some, sample, params, rows)
@@ -248,7 +250,7 @@ def _with_gate_terms(family: LogitFamily) -> tuple[list[LogitTerm], Model]:
     model = family.logit(terms)
     for term in extra:
         # A spline of x in the gate cannot join x, which it contains, but it can replace x.
-        for kept in (terms, [each for each in terms if variables(each) != variables(term)]):
+        for kept in (terms, [other for other in terms if variables(other) != variables(term)]):
             with suppress(InputError):
                 wider = family.logit([*kept, term])
                 if wider.layout.size > model.layout.size:
@@ -265,7 +267,7 @@ def _term(family: LogitFamily, candidate: Candidate) -> LogitTerm:
 
 def _next_batch(candidates: Candidates, fit: Fit, room: float, is_last: bool) -> list[Candidate]:
     """The terms to add together, with at most ``room`` coefficients."""
-    candidates.left = [each for each in candidates.left if each.size <= room]
+    candidates.left = [candidate for candidate in candidates.left if candidate.size <= room]
     steps, batch = candidates.promising(fit), []
     for candidate, gain in steps:
         room -= candidate.size
@@ -293,7 +295,7 @@ def _search(model: Model, task: FitTask) -> tuple[OneLogit, float]:
         if not batch:
             break
         try:
-            wider = [*terms, *(_term(family, each) for each in batch)]
+            wider = [*terms, *(_term(family, candidate) for candidate in batch)]
             trial = _fitted(family.logit(wider), task)
         except InputError:  # the columns are dependent, overflow, or are too many
             trial = best
@@ -302,7 +304,7 @@ def _search(model: Model, task: FitTask) -> tuple[OneLogit, float]:
         elif len(batch) > 1:
             batch = batch[: len(batch) // 2]
             continue
-        candidates.left = [each for each in candidates.left if each not in batch]
+        candidates.left = [candidate for candidate in candidates.left if candidate not in batch]
         batch = []
     room = min(most - best.n_params, sum(candidate.size for candidate in candidates.left))
     return OneLogit(best, base.criteria["bic"]), room

@@ -74,15 +74,15 @@ class TableRow(NamedTuple):
 
 def criteria_table(sample: Sample, statistics: Mapping[int, FitStatistics]) -> pd.DataFrame:
     rows, n = {}, sample.unit_total
-    for k, each in sorted(statistics.items()):
+    for k, row in sorted(statistics.items()):
         size = sample.layout(k).size
         rows[k] = {
-            "llf": each.llf,
+            "llf": row.llf,
             "n_params": size,
-            **criteria.information_criteria(each, size, n),
+            **criteria.information_criteria(row, size, n),
         }
-        rows[k]["relative_entropy"] = criteria.relative_entropy(each, n)
-        rows[k]["smallest_share"] = each.shares.min()
+        rows[k]["relative_entropy"] = criteria.relative_entropy(row, n)
+        rows[k]["smallest_share"] = row.shares.min()
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("n_experts")
 
 

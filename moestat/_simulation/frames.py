@@ -28,8 +28,8 @@ def simulate_measure(
     measure.check_can_predict()
     if exog is None:
         # A row's covariates are held as drawn, in the designs and in the frame.
-        each = 8 * (3 * len(measure.covariates) + 2 * len(measure.classes))
-        nobs = check_memory("nobs", check_count("nobs", nobs), each)
+        bytes_per_row = 8 * (3 * len(measure.covariates) + 2 * len(measure.classes))
+        nobs = check_memory("nobs", check_count("nobs", nobs), bytes_per_row)
         exog = normal_covariates(measure.covariates, nobs, rng)
     z, x = measure.designs(exog, exog_gate)
     if nobs is not None and nobs != x.shape[1]:

@@ -52,8 +52,10 @@ def draw_responses(observed: Observations, params: Params, rng: np.random.Genera
         return _draw_classes(sample, params, rng)
     cases, repeats = np.arange(sample.n_rows), None
     if sample.repeats is not None:  # each copy of a case is drawn, and listed, by itself
-        each = 8 * (len(sample.x) + params.n_experts * sample.n_classes)
-        repeats = np.ones(check_memory("the sum of freq_weights", round(sample.row_total), each))
+        bytes_per_row = 8 * (len(sample.x) + params.n_experts * sample.n_classes)
+        repeats = np.ones(
+            check_memory("the sum of freq_weights", round(sample.row_total), bytes_per_row)
+        )
         cases = cases.repeat(sample.repeats.astype(np.int64))
     prior = predict(params, sample.z, sample.x[:, : sample.n_units], "gate")
     if sample.offsets is None:

@@ -127,7 +127,7 @@ class Encoder:
         if type(value) is list:
             return [self.encode(item) for item in value]
         if type(value) is dict and all(type(key) is str for key in value):
-            return _tagged("record", {key: self.encode(each) for key, each in value.items()})
+            return _tagged("record", {key: self.encode(item) for key, item in value.items()})
         tag, *parts = self._parts(value)
         node = _tagged(tag, *map(self.encode, parts))
         if tag == "label":  # a zone or the like may recur in every row
@@ -304,7 +304,7 @@ class Decoder:
                 self._arrays[parts[0]] = self._read_array(parts[0])
             return self._arrays[parts[0]]
         if tag == "record":
-            return {key: self.decode(each) for key, each in parts[0].items()}
+            return {key: self.decode(item) for key, item in parts[0].items()}
         parts = self.decode(parts)
         if tag not in ("module", "pickle"):
             return _BUILDERS[tag](*parts)

@@ -24,7 +24,7 @@ class ObjectDecoder(Decoder):
             return super().decode(node)
         if node["t"] == "object":
             number, name, fields = node["v"]
-            self._objects[number] = {key: self.decode(each) for key, each in fields.items()}
+            self._objects[number] = {key: self.decode(item) for key, item in fields.items()}
             self._objects[number]["class"] = name
         return self._objects[node["v"][0]]
 

@@ -208,7 +208,7 @@ def _read_specification(state: State, functions: Functions) -> Spec:
         offers=dict(state.get("offers", ())),
         ties=ties and _read_ties(ties, state["reference"]),
         response=_read_factor(state["response"], functions),
-        factors={each["code"]: _read_factor(each, functions) for each in state["factors"]},
+        factors={saved["code"]: _read_factor(saved, functions) for saved in state["factors"]},
         experts=experts[0],
         gate=gate[0],
         expert_basis=experts[1],

@@ -48,7 +48,7 @@ class Found(NamedTuple):
         wide = Subsample(self.some.whole, rng, settings.WIDE)
         with progress.stage("looking for a small expert"):
             space = SearchSpace(wide.part, min(maxiter, settings.WIDE_PASSES))
-            seeds = [Start("given", each.theta) for each in (self.run.params, *others)]
+            seeds = [Start("given", params.theta) for params in (self.run.params, *others)]
             seeds += [space.starts.newcomer(fewer, turn, rng) for turn in range(settings.LANES - 1)]
             leaders = explore(space, Effort(0, np.inf, 0), rng, seeds).leaders
             theta = (leaders or seeds)[0].theta
@@ -70,11 +70,11 @@ def has_spare(some: Subsample, best: Run) -> bool:
 def _with_near(some: Subsample, candidates: list[Candidate], near: Params) -> list[Candidate]:
     """Add ``near``, found on all rows, to the candidates, in place of its subsample version."""
     value = approach(some.part, near.theta, settings.SHORT_RUN, warm=True).value
-    others = [each for each in candidates if not same_maximum(each.run.value, value)]
-    twins = [each for each in candidates if same_maximum(each.run.value, value)]
+    others = [candidate for candidate in candidates if not same_maximum(candidate.run.value, value)]
+    twins = [candidate for candidate in candidates if same_maximum(candidate.run.value, value)]
     reached = twins[0].reached if twins else 1
     own = Candidate(Run(near, [value], False), None, reached)
-    return sorted([own, *others], key=lambda each: -each.run.value)
+    return sorted([own, *others], key=lambda candidate: -candidate.run.value)
 
 
 def to_all_rows(
@@ -109,4 +109,4 @@ def on_all_rows(
             guess = found.guess if wide.is_whole else wide.guess(found.run.params)
             carried.append(Candidate(found.run, guess, reached))
             bar = max(bar, found.run.value)
-    return sorted(carried, key=lambda each: -each.run.value)
+    return sorted(carried, key=lambda candidate: -candidate.run.value)

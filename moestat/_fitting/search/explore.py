@@ -125,8 +125,8 @@ class SearchLog:
     @property
     def agreeing(self) -> int:
         """The number of lines at the best maximum."""
-        best = max((each.value for each in self.lines.values()), default=-np.inf)
-        return sum(same_maximum(best, each.value) for each in self.lines.values())
+        best = max((finish.value for finish in self.lines.values()), default=-np.inf)
+        return sum(same_maximum(best, finish.value) for finish in self.lines.values())
 
 
 def _shake(space: SearchSpace, parent: Finish, log: SearchLog, rng: np.random.Generator) -> Start:
@@ -155,7 +155,7 @@ def _supply(
         else:
             # Each maximum is half as likely as the one above, and less for every earlier shake.
             odds = np.array(
-                [0.5**i / (4 + shaken[round(each.value)]) for i, each in enumerate(leaders)]
+                [0.5**i / (4 + shaken[round(leader.value)]) for i, leader in enumerate(leaders)]
             )
             parent = leaders[rng.choice(len(leaders), p=odds / odds.sum())]
             shaken[round(parent.value)] += 1

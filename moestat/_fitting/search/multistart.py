@@ -61,7 +61,11 @@ class SearchResult:
     def reached(self) -> int:
         """How many searches ended at the best maximum."""
         best = self.finalists[0].run.value
-        return sum(each.reached for each in self.finalists if same_maximum(best, each.run.value))
+        return sum(
+            finalist.reached
+            for finalist in self.finalists
+            if same_maximum(best, finalist.run.value)
+        )
 
 
 class _Summary(NamedTuple):
@@ -98,15 +102,17 @@ def as_run(objective: Objective, finish: Finish) -> Run:
 
 
 def _reached(searches: Iterable[_Summary], finish: Finish) -> int:
-    return sum(any(same_maximum(finish.value, each.value) for each in s.leaders) for s in searches)
+    return sum(
+        any(same_maximum(finish.value, leader.value) for leader in s.leaders) for s in searches
+    )
 
 
 def _leaders(searches: Iterable[_Summary]) -> list[Finish]:
-    leaders = distinct([each for searched in searches for each in searched.leaders])
+    leaders = distinct([leader for searched in searches for leader in searched.leaders])
     return [
-        each
-        for each in leaders[: settings.FINALISTS]
-        if each.value > leaders[0].value - OUT_OF_REACH
+        leader
+        for leader in leaders[: settings.FINALISTS]
+        if leader.value > leaders[0].value - OUT_OF_REACH
     ]
 
 
@@ -142,8 +148,8 @@ def _until_agreed(
     with closing(_searches(space, settings.MOST_SEARCHES, seeds, rng, n_jobs, True)) as searches:
         for searched in searches:
             done.append(searched)
-            best, work = _leaders(done)[:1], sum(each.passes for each in done) * space.pass_work
-            is_replicated = any(_reached(done, each) >= REPLICATED for each in best)
+            best, work = _leaders(done)[:1], sum(search.passes for search in done) * space.pass_work
+            is_replicated = any(_reached(done, leader) >= REPLICATED for leader in best)
             # The next search is made if most of it is within the budget.
             if is_replicated or work * (1 + 0.5 / len(done)) > budget:
                 break
@@ -169,11 +175,11 @@ def _candidates(objective: Objective, searches: list[_Summary]) -> list[Candidat
     """Searches that agree on a maximum with a redundant expert have replicated a smaller model."""
     if not (leaders := _leaders(searches)):
         raise FloatingPointError("every start failed: no run stayed finite")
-    runs = [as_run(objective, each) for each in leaders]
+    runs = [as_run(objective, leader) for leader in leaders]
     whole = [redundant_expert(objective.sample, run.params) is None for run in runs]
     reached = [
-        _reached(searches, each) if counts else 0
-        for each, counts in zip(leaders, whole, strict=True)
+        _reached(searches, leader) if counts else 0
+        for leader, counts in zip(leaders, whole, strict=True)
     ]
     return [Candidate(run, None, count) for run, count in zip(runs, reached, strict=True)]
 
@@ -226,7 +232,7 @@ def _found(
     """The searches' best maxima, on all rows."""
     candidates, records = _candidates(some.part, searches), _records(some.part, searches)
     finalists = to_all_rows(some, candidates, near, maxiter, rng)
-    return SearchResult(finalists, records, sum(each.shakes for each in searches))
+    return SearchResult(finalists, records, sum(search.shakes for search in searches))
 
 
 def _by_line(log: SearchLog) -> list[_Summary]:
@@ -239,7 +245,7 @@ def _by_line(log: SearchLog) -> list[_Summary]:
 
 def _is_easy(trial: SearchLog) -> bool:
     """Did many of the trial's runs end at one maximum, and none converge to another?"""
-    maxima = distinct([each for each in trial.lines.values() if each.converged])
+    maxima = distinct([finish for finish in trial.lines.values() if finish.converged])
     needed = max(settings.ENOUGH_LINES, settings.EASY_SHARE * len(trial.lines))
     return trial.agreeing >= needed and len(maxima) <= 1
 
@@ -275,7 +281,7 @@ def search(
             if found.reached >= REPLICATED or has_spare(few, as_run(few.part, log.leaders[0])):
                 return found
             near = found.finalists[0].run.params  # all rows prefer another maximum
-        seeds += [each.start._replace(theta=each.theta) for each in log.leaders[:1]]
+        seeds += [leader.start._replace(theta=leader.theta) for leader in log.leaders[:1]]
     some = Subsample(objective, rng)
     if count is None:
         budget = settings.BUDGET - log.passes * space.pass_work

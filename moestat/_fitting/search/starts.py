@@ -109,7 +109,7 @@ class Starts:
         sample, single = self._sample, self._sample.layout(1)
         units = np.linspace(0, sample.n_units - 1, min(sample.n_units, _TYPICAL_UNITS)).astype(int)
         pooled = single.pack(np.zeros((1, single.gate.p)), self._pooled)
-        scores = np.hstack([each for _, each in unit_scores(sample.take(units), pooled)])
+        scores = np.hstack([by_unit for _, by_unit in unit_scores(sample.take(units), pooled)])
         # A unit's share of the information, and a prior variance of 1 for a unit with few rows.
         typical = (
             single.reduce(sample.expert.bound(sample.robust_grams[1], None)[0]) / sample.unit_total
@@ -252,9 +252,13 @@ _DEAD_BELOW = 0.5
 
 
 def duplicate_experts(sample: Sample, params: Params) -> tuple[tuple[int, int], ...]:
-    each = predict(params, sample.z, sample.x[:, :: sample.n_rows // 2000 + 1], "experts")
+    probabilities = predict(params, sample.z, sample.x[:, :: sample.n_rows // 2000 + 1], "experts")
     pairs = combinations(range(params.n_experts), 2)
-    return tuple((i, j) for i, j in pairs if total_variation(each[i], each[j]) < _DUPLICATE_BELOW)
+    return tuple(
+        (i, j)
+        for i, j in pairs
+        if total_variation(probabilities[i], probabilities[j]) < _DUPLICATE_BELOW
+    )
 
 
 def redundant_expert(sample: Sample, params: Params) -> int | None:

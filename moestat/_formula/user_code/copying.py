@@ -208,7 +208,7 @@ def _answer(evaluate: Evaluate, columns: Columns) -> Array | None:
     except Exception:
         return None
     if values.dtype.kind not in "biuf":
-        labels = [None if pd.isna(each) is True else _text(each) for each in values.tolist()]
+        labels = [None if pd.isna(value) is True else _text(value) for value in values.tolist()]
         return np.array([0.0, 0.0, zlib.crc32(ascii(labels).encode())])
     finite = np.isfinite(values)
     terms = np.where(finite, values, 0) * (2 + np.sin(np.arange(len(values))))

@@ -55,7 +55,7 @@ class Unavailable:
 @functools.cache
 def _installed_in(folder: Path) -> set[str]:
     """The files and folders that an installer put in this one, as `pip install --target` does."""
-    records = (each.read_text("RECORD") or "" for each in distributions(path=[str(folder)]))
+    records = (package.read_text("RECORD") or "" for package in distributions(path=[str(folder)]))
     return {re.split("[/,]", line)[0] for record in records for line in record.splitlines()}
 
 

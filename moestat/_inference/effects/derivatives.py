@@ -165,8 +165,12 @@ class TermFunction:
             rounding += (self.typical_slope * self.visible_step)[..., None]
             excess = (np.abs(rise - slope * run) - rounding) / self.height[..., None]
             excess = np.nan_to_num(excess).max(axis=0)
-            each, piece = np.arange(len(rows)), excess.argmax(axis=1)
-            low, high, excess = grid[each, piece], grid[each, piece + 1], excess[each, piece]
+            intervals, piece = np.arange(len(rows)), excess.argmax(axis=1)
+            low, high, excess = (
+                grid[intervals, piece],
+                grid[intervals, piece + 1],
+                excess[intervals, piece],
+            )
             last = (high - low < 4 * _PIECES * self.eps * np.abs(high)) | (cut == _CUTS - 1)
             if (last & (excess > 1e-6) & (excess > 0.9 * before)).any():
                 return True
@@ -247,7 +251,7 @@ def slopes(term: TermFunction, columns: Columns, values: Array) -> Slopes:
 def _distinct(term: TermFunction, columns: Columns, rows: Array) -> tuple[Array, Array]:
     """One row for each distinct combination of the term's variables, and each row's combination."""
     variables = (columns[name].iloc[rows] for name in term.factor.expression.variables)
-    codes = (pd.factorize(each, use_na_sentinel=False)[0] for each in variables)
+    codes = (pd.factorize(column, use_na_sentinel=False)[0] for column in variables)
     sets, examples = combinations(codes, len(rows))
     return rows[examples], sets
 
@@ -284,15 +288,15 @@ def _by_ladder(
     usable = np.abs(steps) > 16 * term.eps * np.abs(points)
     inside = (np.minimum(term.low, points) <= grid) & (grid <= np.maximum(term.high, points))
     values = np.full((len(own), *grid.shape), np.nan)
-    each = np.broadcast_to(rows[:, None], grid.shape)
+    owners = np.broadcast_to(rows[:, None], grid.shape)
     tried = usable & inside
-    values[:, tried] = term.at(columns, each[tried], grid[tried])
+    values[:, tried] = term.at(columns, owners[tried], grid[tried])
     # Go beyond the data only where the term has no value within them, as at a bound of bs(a + b).
     refused = np.isnan(values).any(axis=0)
     unmoved = refused | (values == own[:, None, :, None]).all(axis=0)
     stuck = unmoved.all(axis=(0, 2)) & (refused & tried).any(axis=(0, 2))
     tried = usable & ~inside & (stuck | ~tried.any(axis=(0, 2)))[:, None]
-    values[:, tried] = term.at(columns, each[tried], grid[tried])
+    values[:, tried] = term.at(columns, owners[tried], grid[tried])
 
     # From here the axes are the factor's columns, sides, rows and rungs.
     own = own[:, None, :, None]

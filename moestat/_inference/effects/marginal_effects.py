@@ -60,17 +60,17 @@ class Scale(NamedTuple):
         return self.log_y and not self.aggregate
 
     def with_divisors(
-        self, sums: Array, each: Probabilities, weights: Array | None, of_slopes: bool
+        self, sums: Array, probabilities: Probabilities, weights: Array | None, of_slopes: bool
     ) -> Array:
         """Pair each table of sums over these rows with the table of its denominators."""
         pairs = np.zeros((len(sums), 2, *sums.shape[1:]))
         pairs[:, 0] = sums
         if self.logs_each_row:
-            pairs[:, 1, :, 0] = weigh(each.offered, weights).sum(axis=1)
+            pairs[:, 1, :, 0] = weigh(probabilities.offered, weights).sum(axis=1)
         elif self.log_y and of_slopes:
-            pairs[:, 1] = each.class_totals(weights)
+            pairs[:, 1] = probabilities.class_totals(weights)
         else:
-            pairs[:, 1, :, 0] = each.x.shape[1] if weights is None else weights.sum()
+            pairs[:, 1, :, 0] = probabilities.x.shape[1] if weights is None else weights.sum()
         return pairs
 
     def average(self, pair: Array, of_slopes: bool) -> Array:
@@ -148,14 +148,18 @@ def _totals(
     estimand, scale, remaining = scenario.estimand, scenario.scale, iter(changes)
 
     def total(changes: list[tuple[Array, Array]], rows: slice) -> Array:
-        each = estimand.at(scenario.params, z[:, rows], x[:, rows], scale.logs_each_row)
+        probabilities = estimand.at(scenario.params, z[:, rows], x[:, rows], scale.logs_each_row)
         own = None if weights is None else weights[rows]
         moves = (
             pair if pair[1].shape[1] == 1 else (pair[0][:, rows], pair[1][:, rows])
             for pair in changes
         )
-        sums = each.slope_totals(moves, own) if changes else each.class_totals(own)[None]
-        return scale.with_divisors(sums, each, own, bool(changes))
+        sums = (
+            probabilities.slope_totals(moves, own)
+            if changes
+            else probabilities.class_totals(own)[None]
+        )
+        return scale.with_divisors(sums, probabilities, own, bool(changes))
 
     # Changes share the work on the probabilities, as many at once as memory allows.
     count, blocks = max(_NUMBERS_AT_ONCE // max(x.size, 1), 1), slices(x.shape[1], estimand.width)
@@ -219,7 +223,7 @@ def _factor_slopes(variable: Variable, scenario: _Scenario) -> dict[str, Slopes]
     """The factors' derivatives by the variable or, for an elasticity, by its logarithm."""
     found = variable.slopes(scenario.columns, scenario.values)
     by = np.nan_to_num(scenario.columns[variable.name].to_numpy()) if scenario.scale.log_x else None
-    return {term: replace(each, values=weigh(each.values, by)) for term, each in found.items()}
+    return {term: replace(slope, values=weigh(slope.values, by)) for term, slope in found.items()}
 
 
 def _is_uniform(spec: Spec, variable: Variable) -> bool:
@@ -370,7 +374,7 @@ def mean_probabilities(
     some = np.sort(np.random.default_rng(0).choice(n, min(n, _CURVE_ROWS), replace=False))
     own = None if weights is None else weights[some]
     used, cases = rows.cases.take(some).renumbered()
-    regressor, held = regressor.take(used), [(each.take(used), value) for each, value in held]
+    regressor, held = regressor.take(used), [(other.take(used), value) for other, value in held]
     scenario = _scenario(estimand, fit.params, cols.take(rows.columns, used), held, own, cases)
     values = (regressor.set_to(value, scenario.columns, scenario.values) for _, value in levels)
     return np.concatenate([_averages(scenario._replace(values=v), []) for v in values])

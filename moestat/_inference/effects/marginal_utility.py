@@ -106,7 +106,7 @@ class Utility:
 
     def step(self, variable: Variable, start: pd.Series, end: pd.Series) -> Change:
         """The change from one `Level`'s value to another's."""
-        old, new = (variable.set_to(each, self.columns, self.values) for each in (start, end))
+        old, new = (variable.set_to(level, self.columns, self.values) for level in (start, end))
         return self._change(
             variable.name,
             lambda design, x: design.build(new, x.shape[1]) - design.build(old, x.shape[1]),
@@ -155,9 +155,9 @@ class Utility:
         """Each case's contrast for the sum of its rows' changes, or for those of one class."""
         coefficients, owners, n = self._spec.coefficients, self.cases.row_cases, len(self.cases)
         sums = np.zeros((n, len(coefficients)))
-        for j, each in enumerate(coefficients):
-            if each.column in change and (not labels or each.labels in ((), labels)):
-                own = change[each.column] * self._rows_of(each.labels)
+        for j, coefficient in enumerate(coefficients):
+            if coefficient.column in change and (not labels or coefficient.labels in ((), labels)):
+                own = change[coefficient.column] * self._rows_of(coefficient.labels)
                 sums[:, j] = np.bincount(owners, own, n)
         return sums
 

@@ -166,7 +166,7 @@ def find_regressors(spec: Spec, rows: Rows) -> dict[str, Regressor]:
                 for m, label in enumerate(spec.classes)
                 if label != spec.opt_out
             ]
-    return {each.label: each for each in regressors}
+    return {regressor.label: regressor for regressor in regressors}
 
 
 def regressors_of(estimand: Estimand, rows: Rows) -> dict[str, Regressor]:
@@ -182,7 +182,11 @@ def named_regressors(
 ) -> list[Regressor]:
     """The regressor with this label, or every alternative's if ``name`` is an attribute."""
     if isinstance(name, str):
-        found = [each for each in regressors.values() if name in (each.label, each.variable.name)]
+        found = [
+            regressor
+            for regressor in regressors.values()
+            if name in (regressor.label, regressor.variable.name)
+        ]
         if found:
             return found
     if check_variable(estimand.model.spec, name) in estimand.spec.variables:
@@ -230,24 +234,27 @@ def checked_slopes(
             return listing(masks), _in_rows(rows, columns[name], name)
         return None
 
-    if steep := locate({term: each.undefined for term, each in found.items()}):
+    if steep := locate({term: slope.undefined for term, slope in found.items()}):
         return None, [
             f"{label!r} has no marginal effect, as {steep[0]} has no finite slope {steep[1]}. "
             f"Take it at another value with atexog={{{label!r}: ...}}, or compare predictions."
         ]
     cautions = []
-    if kink := locate({term: each.on_kink for term, each in found.items()}):
+    if kink := locate({term: slope.on_kink for term, slope in found.items()}):
         cautions.append(
             f"{label!r} has two slopes {kink[1]}, on a kink of {kink[0]}. Its effect uses their "
             f"mean. For one side, hold it there with atexog={{{label!r}: ...}}."
         )
-    jumps = [*variable.jumping_terms, *(term for term, each in found.items() if each.on_jump.any())]
+    jumps = [
+        *variable.jumping_terms,
+        *(term for term, slope in found.items() if slope.on_jump.any()),
+    ]
     if jumps:
         cautions.append(
             f"The effect of {name!r} is its slope alone, and leaves out the jump in "
             f"{listing(dict.fromkeys(jumps))}. For the jump, compare predictions on its two sides."
         )
-    return {term: each.values for term, each in found.items()}, cautions
+    return {term: slope.values for term, slope in found.items()}, cautions
 
 
 def _typical_value(column: pd.Series, weights: Array | None, at: str) -> float:
@@ -286,17 +293,19 @@ def held_values(
     """The regressors to hold, each with its value. A later entry overrules an earlier one."""
     held, weights = [], estimand.weights(rows)
     weights = None if weights is None else rows.cases.to_rows(weights)
-    for each in regressors:
-        if at != "overall" and each.variable.has_slope:
-            own = rows.cases.firsts if each.moving is None else np.flatnonzero(each.moving)
-            column = rows.columns[each.variable.name].iloc[own]
+    for regressor in regressors:
+        if at != "overall" and regressor.variable.has_slope:
+            own = (
+                rows.cases.firsts if regressor.moving is None else np.flatnonzero(regressor.moving)
+            )
+            column = rows.columns[regressor.variable.name].iloc[own]
             held.append(
-                (each, _typical_value(column, None if weights is None else weights[own], at))
+                (regressor, _typical_value(column, None if weights is None else weights[own], at))
             )
     every = find_regressors(estimand.model.spec, rows) if given else {}
     for name in sorted(given, key=lambda name: name in every):  # car.price overrules price
         named = named_regressors(Estimand(estimand.model, "prob"), every, name)
-        held += [(each, given[name]) for each in named]
+        held += [(regressor, given[name]) for regressor in named]
     return held
 
 

@@ -32,7 +32,7 @@ def response_column(response: Expression, columns: Columns) -> pd.Series:
     column = as_series(response.evaluate(own), what)
     if len(column) != len(own[response.variables[0]]):
         raise InputError(f"{what} must give a value per row; got {len(column)} values.")
-    if any(each.hasnans for each in own.values()):
+    if any(variable.hasnans for variable in own.values()):
         column = column.astype(object).mask(response.rows_without_value(own))
     return column
 

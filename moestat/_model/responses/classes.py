@@ -144,7 +144,7 @@ class CountsByClass(ClassResponse):
     def _counts(self, columns: Columns) -> Array:
         value = self.expression.evaluate(columns)
         try:
-            if value.dtype == object and any(isinstance(each, str) for each in value.flat):
+            if value.dtype == object and any(isinstance(entry, str) for entry in value.flat):
                 raise ValueError
             return np.asarray(value, dtype=float).T
         except (TypeError, ValueError):

@@ -55,7 +55,7 @@ def _table_width(table: Table) -> float:
     full = [row for row in table.all_rows() if len(row) > 1]
     bodies = ([split_suffix(cell)[0] for cell in column] for column in zip(*full, strict=True))
     stars = sum(3.4 if suffix > 1 else 0 for suffix in table.suffix_widths())
-    return sum(max(map(_text_width, each)) for each in bodies) + stars + 2 * table.has_sections
+    return sum(max(map(_text_width, cells)) for cells in bodies) + stars + 2 * table.has_sections
 
 
 def _split_columns(table: Table) -> list[Table]:
@@ -142,7 +142,10 @@ def write_float(table: Table, notes: Sequence[str], label: str | None) -> str:
         raise InputError(f"label must be a plain key such as 'tab:fit'; got {label!r}.")
     below = " ".join(notes)
     typesetters = [_Typesetter(piece, 2 + len(below) // 80) for piece in _split_columns(table)]
-    tabulars, floats = [(each, text) for each in typesetters for text in each.tabulars([])], []
+    tabulars, floats = (
+        [(setter, text) for setter in typesetters for text in setter.tabulars([])],
+        [],
+    )
     for i, (typesetter, tabular) in enumerate(tabulars):
         caption = rf"\caption{{{escape(table.title)}}}" + rf"\label{{{label}}}" * bool(label)
         if i:

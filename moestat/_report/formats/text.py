@@ -59,7 +59,7 @@ class _Columns:
 
     def lines(self, width: int) -> list[str]:
         spacing = min((width - self.width(0)) // max(self._n_spaces, 1), _MAX_SPACING)
-        widths = [each + spacing for each in self._widths[1:]]
+        widths = [needed + spacing for needed in self._widths[1:]]
         lines = [*_wrap(self._table.title, width)]
         for rule, part in zip("=--", self._parts, strict=True):
             lines += [rule * width] * bool(part)

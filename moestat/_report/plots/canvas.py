@@ -84,7 +84,7 @@ def panels(
             spare.remove()
         return axes[:count]
     axes = np.ravel(ax).tolist()
-    if len(axes) != count or not all(isinstance(each, Axes) for each in axes):
+    if len(axes) != count or not all(isinstance(panel, Axes) for panel in axes):
         raise InputError(f"ax must be one matplotlib Axes, or {count} of them, one for each panel.")
     return axes
 

@@ -50,7 +50,7 @@ def _draw_curves(
     """Draw some of the curves. ``styles`` maps the position of each to its line style."""
     index, lines = found.mean.index, []
     for i, (j, line) in enumerate(styles.items()):
-        limits = None if found.limits is None else [each[:, j] for each in found.limits]
+        limits = None if found.limits is None else [limit[:, j] for limit in found.limits]
         if found.observed is None:
             across, ink = np.arange(len(index)), line["color"]
             inches = _dodge(i, len(styles)) * min(ax.bbox.width / ax.figure.dpi / len(index), 0.7)
@@ -96,13 +96,15 @@ def curves(found: Curves, of_experts: bool, rug: bool, ax: Any) -> Figure:
         lines = _draw_curves(ax, found, styles, rug)
         return finish(ax, xlabel, ylabel, list(zip(lines, pairs, strict=True)), title)
     axes = panels(ax, len(experts), 2 if len(experts) == 4 else 3, (3.2, 3.0), sharey=True)
-    for each, expert, own in zip(axes, experts, places, strict=True):
-        lines = _draw_curves(each, found, {j: style(m, colours) for m, j in enumerate(own)}, rug)
-        each.set_title(expert, fontsize="medium", **literal())
-        place = each.get_subplotspec()
-        figure = finish(each, xlabel, ylabel if not place or place.is_first_col() else "")
+    for panel, expert, own in zip(axes, experts, places, strict=True):
+        lines = _draw_curves(panel, found, {j: style(m, colours) for m, j in enumerate(own)}, rug)
+        panel.set_title(expert, fontsize="medium", **literal())
+        place = panel.get_subplotspec()
+        figure = finish(panel, xlabel, ylabel if not place or place.is_first_col() else "")
     entries = list(zip(lines, map(str, classes), strict=True))
-    holder = max(axes, key=lambda each: (round(each.get_position().x1, 3), each.get_position().y1))
+    holder = max(
+        axes, key=lambda other: (round(other.get_position().x1, 3), other.get_position().y1)
+    )
     add_legend(holder, entries, title, **(BESIDE if ax is None else {}))
     return figure
 

@@ -182,10 +182,10 @@ def criteria(
     scales = [table.dropna(axis=1, how="all") for table in scales]
     scales = [table for table in scales if table.size]
     axes = [ax] if isinstance(ax, Axes) else panels(ax, len(scales), 2, (3.4, 3.0))
-    for each, table in zip(axes, scales, strict=False):
-        legend = _draw_criteria(each, table, choices, errors, rivals)
+    for panel, table in zip(axes, scales, strict=False):
+        legend = _draw_criteria(panel, table, choices, errors, rivals)
         name = "criterion" if table.shape[1] > 1 else table.columns[0]
-        figure = finish(each, "number of experts", f"{name} (lowest is best)")
+        figure = finish(panel, "number of experts", f"{name} (lowest is best)")
         above: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1)}
-        add_legend(each, legend, ncols=2, columnspacing=1, frameon=False, **above)
+        add_legend(panel, legend, ncols=2, columnspacing=1, frameon=False, **above)
     return figure
