@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from moestat import MixingMeasure, SGMLMoE, simulate
 from moestat._api.handle import unwrap, wrap_as
 from moestat._fitting.search import multistart, settings, subsample
-from moestat._fitting.search.settings import Size
+from moestat._fitting.search.settings import SubsampleSize
 from moestat._likelihood.passes import loglike
 from moestat._model.logit_family import LogitFamily
 from moestat._optimize.objective import Objective
@@ -40,8 +40,8 @@ def notes(selection):
 @pytest.fixture
 def thin(monkeypatch):
     """Subsamples shrink tenfold, so that 12,000 rows count as many."""
-    monkeypatch.setattr(subsample.Subsample.__init__, "__defaults__", (Size(1000, 10),))
-    monkeypatch.setattr(settings, "WIDE", Size(5000, 50))
+    monkeypatch.setattr(subsample.Subsample.__init__, "__defaults__", (SubsampleSize(1000, 10),))
+    monkeypatch.setattr(settings, "WIDE", SubsampleSize(5000, 50))
 
 
 @pytest.mark.usefixtures("thin")
@@ -156,7 +156,7 @@ def test_a_logit_on_some_units_is_that_of_their_own_model(make):
 @pytest.mark.parametrize("make", list(kinds_of_model()))
 def test_every_kind_of_model_selects_on_a_subsample(make, monkeypatch):
     monkeypatch.setattr(subsample, "UNITS_PER_EXPERT", 60)
-    monkeypatch.setattr(subsample.Subsample.__init__, "__defaults__", (Size(200, 1),))
+    monkeypatch.setattr(subsample.Subsample.__init__, "__defaults__", (SubsampleSize(200, 1),))
     model = make(range(1500))
     with quiet():
         selection, expected = model.select_experts(), model.fit()
@@ -208,7 +208,7 @@ def test_a_subsample_keeps_outliers_and_rare_classes_and_is_still_fair(weights):
     model = SGMLMoE(y, np.c_[np.ones(4000), x], 1, freq_weights=weights)
     whole = Objective(unwrap(model).data.sample, 1, WEAK_RIDGE)
     assert sorted(whole.sample.unusual_rows) == list(range(13))
-    parts = [subsample.Subsample(whole, rng, Size(400, 1)).sample for _ in range(200)]
+    parts = [subsample.Subsample(whole, rng, SubsampleSize(400, 1)).sample for _ in range(200)]
     far = whole.sample.x[1, 0]
     assert {((part.x[1] == far).sum(), (part.codes == 2).sum()) for part in parts} == {(5, 8)}
     # The outliers all but make up this log-likelihood, so a wrong weight for them would show.

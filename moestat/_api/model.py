@@ -676,12 +676,12 @@ class SGMLMoE(Handle[Model], LikelihoodModel, holds=Model):
             raise InputError(
                 f"sweep() takes numbers of experts such as range(1, 7); got {n_experts!r}."
             )
-        sizes = [check_count("n_experts", k) for k in n_experts]
-        if not sizes:
+        counts = [check_count("n_experts", k) for k in n_experts]
+        if not counts:
             raise InputError("sweep() needs at least one number of experts, as in range(1, 7).")
         task = read_task(self._plain, **options)
         least = check_min_share(min_share)
-        choice = select_by_sweep(task, sizes, criterion, least, n_jobs, watched)
+        choice = select_by_sweep(task, counts, criterion, least, n_jobs, watched)
         choice = with_one_logit(choice)
         if criterion.startswith("dsc"):
             warn_about_dsc(choice.fit)

@@ -59,7 +59,7 @@ class Selection(Displayed, Handle[SelectedModel], holds=SelectedModel):
         return wrap(self._plain.fit)
 
     def _to_save(self) -> SelectedModel:
-        """The user may have taken the rows out of `results`."""
+        """If the user has removed the rows from `results`, they are left out of the file too."""
         fit, logit = unwrap(self.results), self._plain.one_logit
         if fit.model.data is None and (logit or self._plain.logit_lag):
             logit = self._plain.logit_on_all_rows

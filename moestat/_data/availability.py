@@ -13,7 +13,7 @@ from moestat._utils.errors import InputError, listing, suggestion
 from moestat._utils.typing import Array
 
 
-def read_offers(available: Any, table: DataTable) -> dict[Any, tuple[str, pd.Series]]:
+def read_availability(available: Any, table: DataTable) -> dict[Any, tuple[str, pd.Series]]:
     """For each class that is named, its column's name and values.
 
     The keys of a matrix, which has a column for every class, are `Position`.
@@ -43,25 +43,25 @@ class Position(int):
     """A class given by its place in the order of the classes."""
 
 
-def by_code(offers: Mapping[Any, Any], classes: tuple[Any, ...]) -> dict[int, Any]:
+def by_code(availability: Mapping[Any, Any], classes: tuple[Any, ...]) -> dict[int, Any]:
     """The same values, under the classes' codes."""
-    if any(isinstance(label, Position) for label in offers):
-        if len(offers) != len(classes):
+    if any(isinstance(label, Position) for label in availability):
+        if len(availability) != len(classes):
             raise InputError(
-                f"available has {len(offers)} columns, but needs one for each of the classes "
+                f"available has {len(availability)} columns, but needs one for each of the classes "
                 f"{listing(classes)}."
             )
-        return {int(position): value for position, value in offers.items()}
-    for label in offers:
+        return {int(position): value for position, value in availability.items()}
+    for label in availability:
         if label not in classes:
             raise InputError(
                 f"available names {listing([label])}, which is not a class of the response in "
                 f"the rows used.{suggestion(label, classes)} The classes are {listing(classes)}."
             )
-    return {classes.index(label): value for label, value in offers.items()}
+    return {classes.index(label): value for label, value in availability.items()}
 
 
-def on_offer(names: Mapping[int, str], columns: Columns, n_classes: int) -> Array:
+def available_classes(names: Mapping[int, str], columns: Columns, n_classes: int) -> Array:
     """(M, n) flags, from complete columns. A class with no column is always offered."""
     flags = {m: read_flags(columns[name], f"Column {name!r}") for m, name in names.items()}
     offered = np.ones((n_classes, len(next(iter(flags.values())))), dtype=bool)

@@ -381,7 +381,7 @@ class LongCaseMap(CaseMap):
         return None
 
     def explain_missing(self, missing: Mapping[str, Array], wanted: Array) -> str:
-        """The gaps look deliberate if they are always one alternative's, or one row of a case."""
+        """Gaps look deliberate if they are all one alternative's, or fill one row of each case."""
         used, key = self.offered & self.rows_of(wanted), self.keys.alternative
         if self.opt_outs is not None:
             used &= ~self.opt_outs
@@ -440,7 +440,7 @@ class LongCaseMap(CaseMap):
             )
 
     def arrange(self, wanted: Array) -> tuple[LongCases, Array]:
-        """A case that offers nothing is left out."""
+        """Lay the ``wanted`` cases out in slots. A case that offers nothing is left out."""
         labelled, known = self.labelled, self.known
         fix = self._if_numbered_afresh()
         kept = self.rows_of(wanted)

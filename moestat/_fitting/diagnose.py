@@ -8,12 +8,12 @@ import numpy as np
 from moestat._fitting.search.settings import CHANCE_GAIN
 from moestat._fitting.search.starts import duplicate_experts
 from moestat._fitting.search.subsample import Subsample
-from moestat._fitting.settings import DEFAULT_TOL, FIRST_GUESS
+from moestat._fitting.settings import DEFAULT_TOL, INITIAL_PRIOR
 from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import FitStatistics, loglike
 from moestat._likelihood.sample import Sample
 from moestat._optimize.accelerated import approach, maximise
-from moestat._optimize.evidence import ROUGH_PRECISIONS, Evidence, learn
+from moestat._optimize.evidence import LOOSE_PRECISION_TOL, Evidence, learn
 from moestat._optimize.objective import Objective
 from moestat._optimize.penalty import NO_PENALTY
 from moestat._optimize.stationary import Degeneracy, find_degeneracy, has_run_away
@@ -57,19 +57,19 @@ def _no_better_than_one(
     single = Objective(sample, 1, NO_PENALTY)
     size = single.layout.size
     allowance = CHANCE_GAIN * (params.layout.size - size)
-    some = Subsample(single, np.random.default_rng(0))
-    rough = approach(some.part, np.zeros(size), _CONCAVE_STEPS, warm=True)
+    subsample = Subsample(single, np.random.default_rng(0))
+    on_subsample = approach(subsample.part, np.zeros(size), _CONCAVE_STEPS, warm=True)
     # On all N rows, a fit to n of them loses about size * (N / n - 1) in log-likelihood.
-    slack = 10 * size * (sample.n_rows / some.sample.n_rows - 1)
-    if llf - loglike(sample, rough.params) > allowance + slack:
+    slack = 10 * size * (sample.n_rows / subsample.sample.n_rows - 1)
+    if llf - loglike(sample, on_subsample.params) > allowance + slack:
         return False
-    run = some.carry(rough, _CONCAVE_STEPS).run
+    run = subsample.carry(on_subsample, _CONCAVE_STEPS).run
     gain = llf - sample.constant - run.value
     if evidence is None or gain >= allowance:
         return gain < allowance
-    shrunk = Objective(sample, 1, FIRST_GUESS)
+    shrunk = Objective(sample, 1, INITIAL_PRIOR)
     run = approach(shrunk, np.zeros(size), _CONCAVE_STEPS, warm=True)
-    return evidence.log < learn(shrunk, run, ROUGH_PRECISIONS, _CONCAVE_STEPS).evidence.log
+    return evidence.log < learn(shrunk, run, LOOSE_PRECISION_TOL, _CONCAVE_STEPS).evidence.log
 
 
 def diagnose(
@@ -109,12 +109,18 @@ _STEPS = 200
 
 
 def hides_separation(sample: Sample, shrunk: Params, information: Array) -> bool:
-    """Lift the prior, and see whether one run diverges. ``information`` is unpenalised."""
+    """Remove the prior, and see whether one run diverges. ``information`` is unpenalised."""
     objective, origin = Objective(sample, shrunk.n_experts, NO_PENALTY), shrunk.theta
     ran_away = partial(has_run_away, objective, origin)
     with progress.stage("checking for separation"):
         run = maximise(
-            objective, origin, _STEPS, DEFAULT_TOL, warm=True, guess=information, give_up=ran_away
+            objective,
+            origin,
+            _STEPS,
+            DEFAULT_TOL,
+            warm=True,
+            curvature=information,
+            give_up=ran_away,
         )
     degeneracy = find_degeneracy(objective, origin, run)
     return degeneracy is not None and degeneracy.separation

@@ -17,13 +17,13 @@ from moestat._fitting.search.multistart import (
 from moestat._fitting.search.settings import Effort
 from moestat._fitting.search.starts import Start, kmeans_start
 from moestat._fitting.search.subsample import Candidate, Subsample
-from moestat._fitting.settings import DEFAULT_TOL, FIRST_GUESS, Estimate, Settings
+from moestat._fitting.settings import DEFAULT_TOL, INITIAL_PRIOR, Estimate, Settings
 from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import fit_statistics
 from moestat._likelihood.sample import Sample
-from moestat._optimize.accelerated import ROUGH_TOL, maximise
+from moestat._optimize.accelerated import LOOSE_TOL, maximise
 from moestat._optimize.batched_lbfgs import SinglePrecision
-from moestat._optimize.evidence import ROUGH_PRECISIONS, learn
+from moestat._optimize.evidence import LOOSE_PRECISION_TOL, learn
 from moestat._optimize.mm import plain_mm
 from moestat._optimize.objective import Callback, Objective, Run
 from moestat._optimize.other_methods import em, run_scipy
@@ -33,13 +33,13 @@ from moestat._utils import progress
 from moestat._utils.typing import Array
 
 # An unpenalised run that has not converged in this many steps is taken to be running away.
-_LIFT_STEPS = 400
+_UNPENALISED_STEPS = 400
 # With this many logits the weak ridge barely moves a finite maximum, so fewer steps suffice.
-_MANY_LOGITS, _SHORT_LIFT_STEPS = 500_000, 50
+_MANY_LOGITS, _FEWER_STEPS = 500_000, 50
 # A rival must gain more than rounding error to displace the winner.
 _TIE = 1e-6
-# The most that a rough run may still have to gain.
-_ROUGHNESS = 0.5
+# The most that a search's run may still gain when it is finished.
+_UNFINISHED_GAIN = 0.5
 
 
 def _climb(
@@ -50,25 +50,32 @@ def _climb(
     cautious: bool,
     callback: Callback = None,
     earlier: Run | None = None,
-    guess: Array | None = None,
+    curvature: Array | None = None,
 ) -> Estimate:
     """One run to full tolerance, checked for degeneracy. If ``cautious``, it stops on diverging."""
     objective = Objective(sample, start.n_experts, penalty)
     steps = settings.steps - (earlier.iterations if earlier else 0)
     is_close = earlier is not None and sample.n_rows * start.layout.n_logits > _MANY_LOGITS
-    limit = min(steps, _SHORT_LIFT_STEPS if is_close else _LIFT_STEPS) if cautious else steps
+    limit = min(steps, _FEWER_STEPS if is_close else _UNPENALISED_STEPS) if cautious else steps
     theta, give_up = start.theta, Divergence(objective, start.theta) if cautious else None
-    guess = None if guess is None else objective.with_penalty(guess)
-    is_weak = is_close and guess is not None and cholesky(guess) is None
+    curvature = None if curvature is None else objective.with_penalty(curvature)
+    is_weak = is_close and curvature is not None and cholesky(curvature) is None
     if is_weak and SinglePrecision.suits(objective):
-        # A poorly determined maximum takes many steps, so all but the last few are rough.
-        rough = SinglePrecision(objective)
-        lead = maximise(rough, theta, limit, ROUGH_TOL, warm=True, give_up=give_up)
-        theta, guess = lead.theta, lead.information
+        # A poorly determined maximum takes many steps, so most are in single precision.
+        single = SinglePrecision(objective)
+        lead = maximise(single, theta, limit, LOOSE_TOL, warm=True, give_up=give_up)
+        theta, curvature = lead.theta, lead.information
         steps, limit = steps - lead.iterations, limit - lead.iterations
     warm = earlier is not None
     run = maximise(
-        objective, theta, limit, settings.tol, callback, warm=warm, guess=guess, give_up=give_up
+        objective,
+        theta,
+        limit,
+        settings.tol,
+        callback,
+        warm=warm,
+        curvature=curvature,
+        give_up=give_up,
     )
     degeneracy = None
     assert run.information is not None
@@ -79,16 +86,16 @@ def _climb(
         # A loose tolerance can hide separation, so test at the default tolerance.
         ahead = run
         if run.converged and settings.tol > DEFAULT_TOL:
-            ahead = maximise(objective, run.theta, _LIFT_STEPS, DEFAULT_TOL, warm=True)
+            ahead = maximise(objective, run.theta, _UNPENALISED_STEPS, DEFAULT_TOL, warm=True)
         degeneracy = find_degeneracy(objective, start.theta, ahead)
     return Estimate(run.after(earlier) if earlier else run, penalty, degeneracy)
 
 
 def _finish(sample: Sample, found: Candidate, settings: Settings, callback: Callback) -> Estimate:
     """Continue a maximum under the search's penalty to one under the penalty asked for."""
-    rule, (run, guess, reached) = settings.rule(sample).settled(sample, found, settings.steps)
+    rule, (run, curvature, reached) = settings.rule(sample).settled(sample, found, settings.steps)
     climb = partial(_climb, sample, run.params, settings, callback=callback, earlier=run)
-    return replace(rule.apply(partial(climb, guess=guess)), n_reached=reached)
+    return replace(rule.apply(partial(climb, curvature=curvature)), n_reached=reached)
 
 
 def _finish_best(
@@ -97,7 +104,7 @@ def _finish_best(
     """Finish the winner, and the rivals that might overtake it under the fit's penalty."""
     first, *rivals = found.finalists
     best = _finish(sample, first, settings, callback)
-    lowest = first.run.value - settings.rule(sample).margin(best) - _ROUGHNESS
+    lowest = first.run.value - settings.rule(sample).margin(best) - _UNFINISHED_GAIN
     for rival in (other for other in rivals if other.run.value >= lowest):
         other = _finish(sample, rival, settings, callback)
         if other.penalty != best.penalty:
@@ -109,7 +116,12 @@ def _finish_best(
         if same:
             best = replace(best, n_reached=reached)
     # Searches that end with a redundant expert are not counted, but one did find this maximum.
-    return replace(best, starts=found.starts, shakes=found.shakes, n_reached=max(best.n_reached, 1))
+    return replace(
+        best,
+        starts=found.starts,
+        n_perturbations=found.n_perturbations,
+        n_reached=max(best.n_reached, 1),
+    )
 
 
 def _from_start(
@@ -117,13 +129,13 @@ def _from_start(
     start: Params,
     settings: Settings,
     callback: Callback,
-    guess: Array | None = None,
+    curvature: Array | None = None,
 ) -> Estimate:
-    unclimbed = Candidate(Run(start, [np.nan], converged=False), guess)
-    rule, (run, guess, _) = settings.rule(sample).settled(sample, unclimbed, settings.steps)
+    unclimbed = Candidate(Run(start, [np.nan], converged=False), curvature)
+    rule, (run, curvature, _) = settings.rule(sample).settled(sample, unclimbed, settings.steps)
     earlier = None if run is unclimbed.run else run
     climb = partial(_climb, sample, run.params, settings, callback=callback, earlier=earlier)
-    found = rule.apply(partial(climb, guess=guess))
+    found = rule.apply(partial(climb, curvature=curvature))
     if found.fell_back and found.run.converged and start.n_experts > 1:
         # The ridge may have steered the run to another maximum, which is finite without it.
         return _finish(sample, Candidate(found.run), settings, callback)
@@ -179,11 +191,11 @@ def estimate_from(
     settings: Settings,
     callback: Callback = None,
     kind: str = "given",
-    guess: Array | None = None,
+    curvature: Array | None = None,
 ) -> Estimate:
     """One run from ``start``, with the experts kept in its order."""
     if settings.is_default_method:
-        result = _from_start(sample, start, settings, callback, guess)
+        result = _from_start(sample, start, settings, callback, curvature)
     else:
         result = _by_other_method(sample, start, None, settings, callback)
     record = StartRecord(kind, result.run.value, result.run.iterations, "best")
@@ -191,12 +203,12 @@ def estimate_from(
 
 
 def finish_run(
-    sample: Sample, run: Run, settings: Settings, guess: Array | None = None
+    sample: Sample, run: Run, settings: Settings, curvature: Array | None = None
 ) -> Estimate:
     """Finish the best run of one search, which was made under the search's penalty."""
     record = StartRecord("random", run.value, run.iterations, "best")
     return by_share(
-        sample, replace(_finish(sample, Candidate(run, guess), settings, None), starts=[record])
+        sample, replace(_finish(sample, Candidate(run, curvature), settings, None), starts=[record])
     )
 
 
@@ -208,10 +220,10 @@ def _after_pilot(
     near: Params | None,
 ) -> tuple[Settings, Params]:
     """Learn approximate precisions from a short search, as the full search's penalty."""
-    part = Subsample(Objective(sample, n_experts, FIRST_GUESS), rng).part
+    part = Subsample(Objective(sample, n_experts, INITIAL_PRIOR), rng).part
     steps = settings.by_default_method().steps
     seeds = [] if near is None else [Start("merged", near.theta)]
-    pilot = learn(part, short_search(part, rng, seeds, steps), ROUGH_PRECISIONS, steps)
+    pilot = learn(part, short_search(part, rng, seeds, steps), LOOSE_PRECISION_TOL, steps)
     return replace(settings, learnt=pilot.penalty), near or pilot.run.params
 
 
@@ -227,8 +239,10 @@ def estimate(
 ) -> Estimate:
     """Fit from the data. The search also starts from ``near``."""
     if n_experts == 1:
-        start, guess = one_expert_start(sample, settings.steps if settings.is_default_method else 0)
-        return estimate_from(sample, start, settings, callback, "zero", guess)
+        start, curvature = one_expert_start(
+            sample, settings.steps if settings.is_default_method else 0
+        )
+        return estimate_from(sample, start, settings, callback, "zero", curvature)
     single = settings.n_starts == 1 and near is None
     if single and not settings.is_default_method:
         start = kmeans_start(sample, n_experts, rng)

@@ -35,7 +35,7 @@ class Fit:
     converged: bool
     gain: float  # what is left to gain: half the Newton decrement
     starts: tuple[StartRecord, ...]
-    shakes: int
+    n_perturbations: int
     n_reached: int | None  # None for a fit that was saved without the count
     statistics: FitStatistics
     diagnosis: Diagnosis

@@ -86,7 +86,7 @@ def _absent_classes(
 def _divided_cells(
     factors: Sequence[_Variable], codes: Array, classes: Sequence[Any]
 ) -> Iterator[str]:
-    """For an ordinal term, an absent class is not enough: no cell may straddle some class."""
+    """An ordinal term separates only if, for some class, no cell has classes on both sides."""
     cells, examples = combinations((f.values for f in factors), len(codes))
     lows, highs = pd.Series(codes).groupby(cells).agg(["min", "max"]).to_numpy().T
     for m in range(len(classes)):

@@ -28,7 +28,7 @@ class Estimate:
     # Why the unpenalised maximum is not the result, or is not to be trusted.
     degeneracy: Degeneracy | None = None
     starts: list[StartRecord] = field(default_factory=list)
-    shakes: int = 0
+    n_perturbations: int = 0
     n_reached: int = 1
     statistics: FitStatistics | None = None  # at the run's end, if they were needed already
 
@@ -42,8 +42,8 @@ class Estimate:
 Climb: TypeAlias = Callable[[Penalty, bool], Estimate]
 
 NAMED = ("auto", "evidence", "firm")
-# Where the learning of precisions begins: a prior standard deviation of 1.
-FIRST_GUESS = Shrinkage(1.0, 1.0, 1.0)
+# The learning of precisions begins at a prior standard deviation of 1.
+INITIAL_PRIOR = Shrinkage(1.0, 1.0, 1.0)
 
 
 class PenaltyRule(ABC):
@@ -94,7 +94,7 @@ class Given(PenaltyRule):
 class Automatic(PenaltyRule):
     """No penalty where the maximum is finite, and the weak ridge where it is not."""
 
-    # About what the weak ridge costs a finite maximum.
+    # The weak ridge lowers the objective at a finite maximum by about this much.
     _MARGIN = 3.0
 
     @property
@@ -113,30 +113,30 @@ class Automatic(PenaltyRule):
 
 @dataclass(frozen=True)
 class Learning(PenaltyRule):
-    """The precisions that the evidence favours, learnt by starting from ``guess``."""
+    """The precisions that the evidence favours, learnt by starting from ``prior``."""
 
-    guess: Shrinkage
+    prior: Shrinkage
 
     @property
     def for_search(self) -> Penalty:
-        return self.guess
+        return self.prior
 
     def settled(
         self, sample: Sample, start: Candidate, maxiter: int
     ) -> tuple[PenaltyRule, Candidate]:
-        objective = Objective(sample, start.run.params.n_experts, self.guess)
-        metric = None if start.guess is None else objective.with_penalty(start.guess)
+        objective = Objective(sample, start.run.params.n_experts, self.prior)
+        metric = None if start.curvature is None else objective.with_penalty(start.curvature)
         # An error in the precisions moves the estimates in inverse proportion to the rows.
         tol = 1e-9 * max(sample.n_rows, 10_000)
         with progress.stage("learning the penalty"):
             run = start.run
             if not run.converged:
-                run = approach(objective, run.theta, maxiter, guess=metric)
+                run = approach(objective, run.theta, maxiter, curvature=metric)
             learnt = learn(objective, run, tol, maxiter)
         return Learning(learnt.penalty), Candidate(learnt.run, learnt.information, start.reached)
 
     def apply(self, climb: Climb) -> Estimate:
-        return climb(self.guess, False)
+        return climb(self.prior, False)
 
     def margin(self, best: Estimate) -> float:
         """Objectives under different precisions cannot be compared."""
@@ -185,7 +185,7 @@ class Settings:
         if not isinstance(self.alpha, str):
             return Given(Ridge(self.alpha))
         if self.alpha == "evidence":
-            return Learning(self.learnt or FIRST_GUESS)
+            return Learning(self.learnt or INITIAL_PRIOR)
         return Given(firm_ridge(sample.unit_total)) if self.alpha == "firm" else Automatic()
 
     def by_default_method(self) -> "Settings":

@@ -157,7 +157,7 @@ class FitTask:
                 if errors is not None and spread is not None:
                     errors = replace(errors, root=np.hstack([errors.root, spread]))
         return Fit(
-            model=self.model.resized(params.n_experts),
+            model=self.model.with_experts(params.n_experts),
             params=params,
             penalty=found.penalty,
             settings=self.settings,
@@ -165,7 +165,7 @@ class FitTask:
             converged=bool(run.converged and not unbounded and np.isfinite(statistics.llf)),
             gain=float(gain),
             starts=tuple(found.starts),
-            shakes=found.shakes,
+            n_perturbations=found.n_perturbations,
             n_reached=found.n_reached,
             statistics=statistics,
             diagnosis=diagnosis,

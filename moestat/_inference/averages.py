@@ -149,9 +149,9 @@ def _differences(populations: Mapping[Any, Population]) -> Iterator[str]:
 
 
 def comparable(populations: Mapping[Any, Population]) -> tuple[dict[Any, Population], list[str]]:
-    """Scenarios of the same cases lose together any that one of them lacks a value for.
+    """Where scenarios have the same cases, drop from all any case that is incomplete in one.
 
-    Also returns what the user must know: of cases that are lost, and of those that still differ.
+    Also returns cautions: about the dropped cases, and about scenarios whose cases still differ.
     """
     kept, cautions = (
         {},

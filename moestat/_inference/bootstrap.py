@@ -15,7 +15,7 @@ from moestat._fitting.covariance import are_coarse
 from moestat._fitting.estimate import estimate_from
 from moestat._fitting.fit import Fit
 from moestat._fitting.search.multistart import resume, short_search
-from moestat._fitting.search.settings import LANES, LONG_RUN, Effort
+from moestat._fitting.search.settings import LONG_RUN, PARALLEL_RUNS, Effort
 from moestat._fitting.search.starts import Start, split
 from moestat._fitting.settings import Settings
 from moestat._inference.delta import FromFit
@@ -36,7 +36,7 @@ from moestat._utils.parallel import run_tasks
 from moestat._utils.typing import Array, Seed
 
 _NUMERICAL_ERRORS = (FloatingPointError, np.linalg.LinAlgError)
-# The likelihood ratio makes one short search, as it must be repeated on every draw.
+# The likelihood-ratio test makes one short search, as it is repeated on every draw.
 _RUNS_PER_START = 3
 
 Sampler: TypeAlias = Callable[[np.random.Generator], Sample]
@@ -102,11 +102,11 @@ def likelihood_ratio(
     does under the null. The test stays valid, as the data and every draw get this same
     procedure.
     """
-    count, founders = params.n_experts, settings.n_starts or LANES
-    effort = Effort(_RUNS_PER_START * founders, np.inf, founders)
+    count, fresh_starts = params.n_experts, settings.n_starts or PARALLEL_RUNS
+    effort = Effort(_RUNS_PER_START * fresh_starts, np.inf, fresh_starts)
     fits: list[float] = []
-    for size in (count, count + 1):
-        objective = Objective(sample, size, settings.rule(sample).for_search)
+    for n_experts in (count, count + 1):
+        objective = Objective(sample, n_experts, settings.rule(sample).for_search)
         starts = [params] if not fits else [split(sample, params, k, rng) for k in range(count)]
         seeds = [Start("given", start.theta) for start in starts]
         run = short_search(objective, rng, seeds, effort=effort)
@@ -278,7 +278,7 @@ def bootstrap_lrtest(
             "bootstrap_lrtest() simulates a simple random sample, so it cannot honour "
             "sampling_weights. Compare the fits by their criteria, or test without the weights."
         )
-    model.resized(model.n_experts + 1)  # refuses a model that would be too large
+    model.with_experts(model.n_experts + 1)  # refuses a model that would be too large
     settings = fit.settings
     if n_starts is not None:
         settings = replace(settings, n_starts=check_count("n_starts", n_starts))

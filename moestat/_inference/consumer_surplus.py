@@ -39,7 +39,7 @@ def _same_slopes(left: Array, right: Array) -> bool:
     return bool((np.abs(left - right) <= _SLOPE_TOLERANCE * sizes).all())
 
 
-class _Offers:
+class _ChoiceSets:
     """One side of the comparison. ``places`` picks the shared cases from its complete ones."""
 
     def __init__(self, fit: Fit, population: Population, places: Array) -> None:
@@ -137,7 +137,7 @@ def _matched(new: Population, base: Population) -> tuple[Population, Array, Arra
 
 
 def _money_cautions(fit: Fit, price: Any, slopes: Array, alpha: float) -> list[str]:
-    """Every case's marginal utility is a divisor, so a fault in any one counts."""
+    """Cautions about the price. Each case divides by its own marginal utility, so all count."""
     slopes, notes = slopes[:1] if (slopes == slopes[0]).all() else slopes, []
     for rows in slices(len(slopes), fit.n_experts * fit.n_params):
         notes.append(price_notes(fit, of_experts(fit, slopes[rows]), alpha))
@@ -145,7 +145,9 @@ def _money_cautions(fit: Fit, price: Any, slopes: Array, alpha: float) -> list[s
     return list(price_cautions(subject, np.hstack(notes), "consumer surplus"))
 
 
-def _shared_price_slopes(after: _Offers, before: _Offers, price: Any) -> tuple[Array, list[str]]:
+def _shared_price_slopes(
+    after: _ChoiceSets, before: _ChoiceSets, price: Any
+) -> tuple[Array, list[str]]:
     old, new = before.traits(), after.traits()
     if changed := [name for name in old if not np.allclose(old[name], new[name], 1e-9, 0)]:
         raise InputError(
@@ -181,7 +183,7 @@ def consumer_surplus(
     people, in_new, in_base, left_out = _matched(
         changed, read_population(fit, base, None, agg_weights, past)
     )
-    after, before = _Offers(fit, changed, in_new), _Offers(fit, people, in_base)
+    after, before = _ChoiceSets(fit, changed, in_new), _ChoiceSets(fit, people, in_base)
     slopes, cautions = _shared_price_slopes(after, before, price)
 
     rows, weights = people.rows, people.fractions()[in_base]

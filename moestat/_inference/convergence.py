@@ -72,10 +72,10 @@ def _atom_errors(cells: Cells) -> dict[str, float]:
 def theory_metrics(measure: Measure, truth: Measure, data: Drawn) -> dict[str, float]:
     """The metrics that `convergence_metrics` documents. ``data`` is in the truth's order."""
     fitted, true = measure.paired(truth)
-    size = true.n_experts
-    if fitted.n_experts < size:
+    n_true = true.n_experts
+    if fitted.n_experts < n_true:
         raise InputError(
-            f"The theory needs a fit with at least the truth's {size} experts; this one has "
+            f"The theory needs a fit with at least the truth's {n_true} experts; this one has "
             f"{fitted.n_experts}. Give the fit first and the truth second, or use voronoi_loss()."
         )
 
@@ -91,7 +91,7 @@ def theory_metrics(measure: Measure, truth: Measure, data: Drawn) -> dict[str, f
     expected = np.array([xlogy(chances, predict(atoms)).sum(0).mean() for atoms in true_chain])
 
     # From the merged measure up to the fit itself.
-    cells = [voronoi_cells(atoms, true.atoms, true.constant) for atoms in chain[size - 1 :]]
+    cells = [voronoi_cells(atoms, true.atoms, true.constant) for atoms in chain[n_true - 1 :]]
     variation = total_variation(predict(fitted.atoms), chances)
     found = {
         "Voronoi loss": cells[-1].loss,
@@ -99,14 +99,14 @@ def theory_metrics(measure: Measure, truth: Measure, data: Drawn) -> dict[str, f
         "inverse ratio": _ratio(variation, cells[-1].loss),
         **_atom_errors(cells[-1]),
     }
-    if size > 1:
-        found["height error"] = np.abs(heights[: size - 1] - true_heights).max()
-    found["likelihood error"] = np.abs(observed[:size] - expected).max()
-    if fitted.n_experts > size:
+    if n_true > 1:
+        found["height error"] = np.abs(heights[: n_true - 1] - true_heights).max()
+    found["likelihood error"] = np.abs(observed[:n_true] - expected).max()
+    if fitted.n_experts > n_true:
         growth = [_ratio(after.loss, before.loss) for after, before in pairwise(cells)]
         found |= {
-            "spare likelihood": np.abs(observed[size:] - expected[-1]).max(),
-            "spare height": heights[size - 1 :].max(),
+            "spare likelihood": np.abs(observed[n_true:] - expected[-1]).max(),
+            "spare height": heights[n_true - 1 :].max(),
             "merged loss": cells[0].loss,
             "merged atoms": cells[0].distance.max(),
             "chain growth": np.max(growth),

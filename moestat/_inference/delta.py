@@ -34,10 +34,10 @@ def interval(
 
 
 def _narrowing(probability: Array, half: Array) -> Array:
-    """The part that is kept of a step of ``half`` up the logit scale.
+    """The factor, at most 1, by which the upper ``half`` of a logit-scale interval is shortened.
 
-    It stops at p + z se + (z se)**2 / (2 p). That agrees with the whole step to second order,
-    and in an empty cell of n observations it is near the profile likelihood's z**2 / (2 n).
+    The upper limit stops at p + z se + (z se)**2 / (2 p). That agrees with the full interval
+    to second order, and in an empty cell of n it is near the profile likelihood's z**2 / (2 n).
     """
     growth = half + (1 - probability) * half**2 / 2
     step = np.log1p((1 - probability) * growth) - np.log1p(-probability * growth)

@@ -57,7 +57,7 @@ class _Outcome(NamedTuple):
 
 
 def _by_unit(variable: Variable, rows: Rows) -> _Outcome:
-    """A variable that is constant within each group, where it has a value, counts each once."""
+    """The variable's totals by unit. If it is constant within groups, each group counts once."""
     present, n_units = variable.present, rows.sample.n_units
     units = rows.unit_codes[present]
     weights = weigh(np.ones(len(present)), rows.weights)[present]
@@ -112,7 +112,7 @@ class _Regression:
         return sums.T @ sums * (count / (count - 1) if clusters.use_correction else 1)
 
     def gradients(self, fit: Fit, rows: Rows) -> Array:
-        """Those of the flattened `means` by the parameters, for a design of responsibilities."""
+        """The gradients of the flattened `means`, where the design is the responsibilities."""
 
         def multipliers(units: slice) -> Array:
             leverage = self._bread @ self._design[:, units] * self._outcome.weights[units]

@@ -285,7 +285,7 @@ class Contrasts:
         return sorted(found, key=lambda quantity: min(quantity.places, default=0))
 
     def _per_step(self, quantities: list[Quantity], required: bool) -> list[Quantity]:
-        """With ordinal terms, only their slopes have a ratio that is the same for every class."""
+        """In an ordinal model, keep the ordinal slopes: only their ratios hold for every class."""
         if not self._spec.ordinal:
             return quantities
         every = self._spec.coefficients

@@ -184,14 +184,14 @@ class _Members:
         return _ratio(np.column_stack([totals, totals.sum(axis=1)]), weights.sum(axis=1))
 
     def weights_for(self, variable: Variable) -> Array:
-        """A variable that is constant within each group describes groups, so each counts once."""
+        """The rows' weights. For a variable that is constant within groups, a group counts once."""
         rows = self._rows
         once = all(describes_groups(rows, part) for part in (variable.values, variable.present))
         return weigh(self._all, rows.unit_weights_by_case if once else rows.weights)
 
 
 def _ratio(totals: Array, weights: Array) -> Array:
-    """NaN for an expert with no members."""
+    """Weighted means, which are NaN for an expert with no members."""
     return totals / np.where(weights > 0, weights, np.nan)
 
 

@@ -88,7 +88,7 @@ class Scored:
         return float(weigh(values, self.rows.sample.unit_weights).sum())
 
     def _first_choices(self) -> tuple[Array, Array, Array]:
-        """What is scored: the cases, their slots and their weights. Each trial of a count is."""
+        """The cases, slots and weights that are scored. Counts are scored trial by trial."""
         cases, slots, counts, *_ = self.rows.outcomes.first_choices
         weights = weigh(np.ones(self.rows.n), self.rows.weights)
         return cases, slots, weigh(weights[cases], counts)

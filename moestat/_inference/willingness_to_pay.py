@@ -70,7 +70,10 @@ def _simulated_ratios(
 
 
 def price_notes(fit: Fit, estimates: Array, alpha: float) -> Array:
-    """Fieller's interval for a ratio is unbounded just where the divisor's interval holds 0."""
+    """What is wrong with each expert's price as a divisor, and then overall: (K + 1, a).
+
+    Fieller's interval for a ratio is unbounded exactly when the divisor's interval holds 0.
+    """
     prices, errors = estimates[..., 0], standard_errors(fit, estimates)
     faults = [prices == 0, np.prod(interval(prices, errors, alpha), axis=0) <= 0, prices > 0]
     notes = np.select(faults, list(_CAUTIONS), "")

@@ -157,7 +157,7 @@ def find_basis(
 def find_robust_basis(
     x: Array, weights: Array | None, intercept: int | None, allow_dependent: bool = False
 ) -> Basis:
-    """As `find_basis`, with the far rows of heavy-tailed columns discounted.
+    """As `find_basis`, with the outlying rows of heavy-tailed columns discounted.
 
     The rank is also checked without the discounts, as the likelihood has none.
     """

@@ -190,7 +190,7 @@ class ConditionalLogit(ExpertKind):
         return self.information(equal, weights * (counts / 2), x)
 
     def bound(self, grams: Array, reference: int | None) -> Array:
-        """Always Boehning's bound, as the paper's needs a reference that every case offers."""
+        """Boehning's bound. The paper's bound would need a reference that every case offers."""
         return grams.copy()
 
     def noise(self, x: Array, count: int, rng: np.random.Generator) -> Array:

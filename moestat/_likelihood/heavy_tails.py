@@ -1,4 +1,4 @@
-"""Weights under which a few far rows do not set a design's means and standard deviations.
+"""Weights that keep a few outlying rows from setting a design's means and standard deviations.
 
 A column's *limits* lie three times its 10% to 90% range beyond that range. The column is
 *heavy-tailed* if its standard deviation is more than twice that of its values clipped to the
@@ -20,8 +20,8 @@ _REACH = 3
 _INFLATION = 2
 # Values this close, as a fraction of the column's largest, differ by rounding error alone.
 _ROUNDING = 1e-13
-# A whitened column has a mean square near 1, and one above this shows far rows.
-_FAR_SQUARE = 16
+# A whitened column has a mean square near 1, and one above this shows outlying rows.
+_OUTLYING_SQUARE = 16
 
 
 def as_shares(weights: Array | None, n: int) -> Array:
@@ -50,7 +50,7 @@ def _quantiles(values: Array, weights: Array | None, tail: float) -> tuple[float
 def _central_range(values: Array, weights: Array | None) -> tuple[float, float]:
     """The 10% to 90% range. If most rows share a value, it spans that and the others' range.
 
-    So a rare dummy has no far rows, and an amount that is mostly zero is judged where it is not.
+    So a rare dummy has no outliers, and an amount that is mostly 0 is judged by its other values.
     """
     median = _quantiles(values, weights, 0.5)[0]
     others = np.abs(values - median) > _ROUNDING
@@ -63,7 +63,7 @@ def _central_range(values: Array, weights: Array | None) -> tuple[float, float]:
 def _discounts(
     column: Array, weights: Array | None, shares: Array, from_zero: bool
 ) -> Array | None:
-    """What multiplies each row's weight, or None unless the column is heavy-tailed."""
+    """The factor on each row's weight. It is None unless the column is heavy-tailed."""
     least, most = column.min(), column.max()
     if not ((column > least) & (column < most)).any():
         return None
@@ -85,7 +85,7 @@ def _discounts(
 
 
 def robust_weights(x: Array, weights: Array | None, from_zero: bool = False) -> Array | None:
-    """The weights with far rows discounted: ``weights`` itself if ``x`` (p, N) has no heavy tail.
+    """The weights with outlying rows discounted. They are unchanged if ``x`` (p, N) has none.
 
     With ``from_zero`` the columns are distances, whose central range starts at 0.
     """
@@ -97,16 +97,16 @@ def robust_weights(x: Array, weights: Array | None, from_zero: bool = False) -> 
 
 
 def whitened_discounts(x: Array, weights: Array | None) -> Array | None:
-    """Discounts for the far rows of columns (p, N) that are already whitened, or None.
+    """Discounts for the outlying rows of columns (p, N) that are already whitened, or None.
 
-    Whitening spreads a far value to other columns, so the worst column is dealt with first and
+    Whitening spreads an outlier to other columns, so the worst column is dealt with first and
     the rest are then measured again.
     """
     discounts, shares = None, as_shares(weights, x.shape[1])
     for _ in x:
         squares = np.einsum("pn,pn,n->p", x, x, weigh(shares, discounts))
-        if squares.max() <= _FAR_SQUARE:
+        if squares.max() <= _OUTLYING_SQUARE:
             break
-        own = _FAR_SQUARE / np.maximum(x[squares.argmax()] ** 2, _FAR_SQUARE)
+        own = _OUTLYING_SQUARE / np.maximum(x[squares.argmax()] ** 2, _OUTLYING_SQUARE)
         discounts = own if discounts is None else np.minimum(discounts, own)
     return discounts

@@ -11,6 +11,8 @@ import numpy as np
 
 from moestat._likelihood.experts import Multinomial
 from moestat._likelihood.layout import Layout, Params
+from moestat._likelihood.pattern_passes import PatternStep
+from moestat._likelihood.patterns import Features, Patterns
 from moestat._likelihood.posterior import EStep, Posterior
 from moestat._likelihood.products import (
     Grams,
@@ -21,8 +23,6 @@ from moestat._likelihood.products import (
     weigh,
 )
 from moestat._likelihood.sample import Block, Sample
-from moestat._likelihood.tally import Features, Tally
-from moestat._likelihood.tally_passes import TallyStep
 from moestat._utils.typing import Array
 
 
@@ -117,28 +117,28 @@ def _observed_by_scores(block: Block, posterior: Posterior, layout: Layout) -> A
     return matrix
 
 
-def _observed_by_tally(tally: Tally, params: Params) -> Array:
+def _observed_by_patterns(patterns: Patterns, params: Params) -> Array:
     """The observed information of a whole sample, from its distinct rows."""
-    layout, step = params.layout, TallyStep.at(tally, params)
-    experts = layout.expert.information(step.probabilities, step.totals()[2], tally.x)
+    layout, step = params.layout, PatternStep.at(patterns, params)
+    experts = layout.expert.information(step.probabilities, step.totals()[2], patterns.x)
     if layout.n_experts == 1:
         return experts[0]
-    z, _, weights = tally.gate.whole
+    z, _, weights = patterns.gate.whole
     gate = layout.gate.information(step.gate()[1][None, 1:], weights, z)[0]
-    means = layout.expert.row_scores(step.probabilities, tally.x)
+    means = layout.expert.row_scores(step.probabilities, patterns.x)
 
     def block_total(block: Features) -> Array:
         tau, scores = step.responsibilities(block), step.expert_scores(block, means)
         return _score_variance(layout, block.dense[: len(z)], tau, block.weights, scores)
 
-    variance = tally.units.total(block_total, layout.full_size // 4 + 1, tally.x.dtype)
+    variance = patterns.units.total(block_total, layout.full_size // 4 + 1, patterns.x.dtype)
     return layout.block_diagonal(gate, experts) - variance
 
 
 def information(sample: Sample, params: Params) -> Array:
     """The observed information: minus the Hessian of the log-likelihood."""
-    if sample.tally is not None:
-        return params.layout.reduce(_observed_by_tally(sample.tally, params))
+    if sample.patterns is not None:
+        return params.layout.reduce(_observed_by_patterns(sample.patterns, params))
     step = EStep(sample, params)
     layout = step.layout
     pairs = layout.n_logits * layout.n_classes // 2

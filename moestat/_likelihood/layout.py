@@ -134,7 +134,7 @@ class Layout:
     def n_logits(self) -> int:
         return self.n_experts * self.n_classes - 1
 
-    def resized(self, n_experts: int) -> "Layout":
+    def with_experts(self, n_experts: int) -> "Layout":
         if n_experts == self.n_experts:
             return self
         if n_experts not in self._others:
@@ -143,7 +143,7 @@ class Layout:
 
     @cached_property
     def _others(self) -> dict[int, "Layout"]:
-        """A cache for `resized`, so that each size solves its constraints once."""
+        """A cache for `with_experts`, so that each layout solves its constraints once."""
         return {}
 
     def gate_slice(self, k: int) -> slice:
@@ -163,7 +163,7 @@ class Layout:
 
     def pack(self, gate: Array, experts: Array) -> "Params":
         """The parameters nearest to a gate (K, p_gate), pinned or not, and experts, for any K."""
-        layout = self.resized(len(gate))
+        layout = self.with_experts(len(gate))
         full = np.concatenate([(gate[1:] - gate[0]).ravel(), experts.ravel()])
         return Params(layout, layout.project(full))
 

@@ -45,7 +45,7 @@ class AdjacentCategories(ExpertKind):
 
     @cached_property
     def _axes(self) -> Array:
-        """(``nominal.size``, size). Standardising keeps the pattern, and whitening turns it."""
+        """Orthonormal axes of the subspace, in whitened coefficients: (``nominal.size``, size)."""
         whiten = Kronecker(np.eye(self.n_classes - 1), self.basis.root)
         return np.linalg.qr(whiten(self._pattern(0).T).T)[0]
 
@@ -54,7 +54,7 @@ class AdjacentCategories(ExpertKind):
         return self._axes.astype(np.float32)
 
     def _axes_for(self, values: Array) -> Array:
-        """The axes in the precision of ``values``, so that a rough pass stays single."""
+        """The axes in the precision of ``values``, so that a single-precision pass stays so."""
         return self._single_axes if values.dtype == np.float32 else self._axes
 
     def _lift(self, coefficients: Array) -> Array:
@@ -111,7 +111,7 @@ class AdjacentCategories(ExpertKind):
         return self._reduce(self.nominal.bound(grams, reference))
 
     def noise(self, x: Array, count: int, rng: np.random.Generator) -> Array:
-        """``nominal``'s, projected, and enlarged by the share of its variance that this loses."""
+        """``nominal``'s noise, projected on the subspace and rescaled to its former variance."""
         projected = self.nominal.noise(x, count, rng) @ self._axes
         return projected * np.sqrt(self.nominal.size / self.size)
 

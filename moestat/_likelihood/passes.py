@@ -7,15 +7,15 @@ import numpy as np
 from scipy.special import entr
 
 from moestat._likelihood.layout import Layout, Params
+from moestat._likelihood.pattern_passes import PatternStep
 from moestat._likelihood.posterior import EStep, Posterior, loglikes_by_expert
 from moestat._likelihood.products import Grams, row_products, weigh
 from moestat._likelihood.sample import Block, Sample
-from moestat._likelihood.tally_passes import TallyStep
 from moestat._utils.typing import Array
 
 
 def loglike(sample: Sample, params: Params) -> float:
-    if sample.tally is not None:
+    if sample.patterns is not None:
         return loglike_and_score(sample, params)[0] + sample.constant
     step = EStep(sample, params)
 
@@ -26,9 +26,9 @@ def loglike(sample: Sample, params: Params) -> float:
 
 
 def loglike_and_score(sample: Sample, params: Params) -> tuple[float, Array]:
-    """For the optimisers, and so without `Sample.constant`."""
-    if sample.tally is not None:
-        values, scores, _ = TallyStep.at(sample.tally, params).totals()
+    """The log-likelihood, without `Sample.constant`, and its gradient: what optimisers need."""
+    if sample.patterns is not None:
+        values, scores, _ = PatternStep.at(sample.patterns, params).totals()
         return float(values[0]), params.layout.project(scores[0])
     step = EStep(sample, params)
     total = sample.total(lambda block: block_score(block, step(block), step.layout), step.width)
@@ -77,10 +77,10 @@ def unit_scores(sample: Sample, params: Params) -> Iterator[tuple[Block, Array]]
 def unit_posteriors(sample: Sample, params: Params) -> tuple[Array, Array]:
     """Every unit's log-likelihood (not weighted) and responsibilities (K, units)."""
     constants = 0.0 if sample.constants is None else sample.constants
-    if (tally := sample.tally) is not None:
-        values, responsibilities = TallyStep.at(tally, params).unit_posteriors()
-        values = values[tally.unit_index] + constants
-        return values, responsibilities.take(tally.unit_index, axis=1)
+    if (patterns := sample.patterns) is not None:
+        values, responsibilities = PatternStep.at(patterns, params).unit_posteriors()
+        values = values[patterns.unit_index] + constants
+        return values, responsibilities.take(patterns.unit_index, axis=1)
     step = EStep(sample, params)
     values = np.empty(sample.n_units)
     responsibilities = np.empty((step.layout.n_experts, sample.n_units))
@@ -125,8 +125,10 @@ def fit_statistics(sample: Sample, params: Params) -> FitStatistics:
         entropy = entr(np.minimum(responsibilities, 1.0)).sum(axis=0)
         return weigh(np.vstack([values, entropy, responsibilities]), weights).sum(axis=1)
 
-    if (tally := sample.tally) is not None:
-        total = sums(*TallyStep.at(tally, params).unit_posteriors(), tally.units.whole.weights)
+    if (patterns := sample.patterns) is not None:
+        total = sums(
+            *PatternStep.at(patterns, params).unit_posteriors(), patterns.units.whole.weights
+        )
     else:
         step = EStep(sample, params)
         total = sample.total(lambda block: sums(*step(block)[:2], block.unit_weights), step.width)
@@ -137,9 +139,9 @@ def fit_statistics(sample: Sample, params: Params) -> FitStatistics:
 def score_and_grams(sample: Sample, params: Params) -> tuple[float, Array, Array]:
     """The log-likelihood, the score, and `ExpertKind.grams` under the responsibilities."""
     layout = params.layout
-    if (tally := sample.tally) is not None:
-        values, scores, weights = TallyStep.at(tally, params).totals()
-        return float(values[0]), layout.project(scores[0]), layout.expert.grams(weights, tally.x)
+    if (patterns := sample.patterns) is not None:
+        values, scores, weights = PatternStep.at(patterns, params).totals()
+        return float(values[0]), layout.project(scores[0]), layout.expert.grams(weights, patterns.x)
     step = EStep(sample, params)
 
     def block_total(block: Block) -> Array:

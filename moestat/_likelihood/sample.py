@@ -12,8 +12,8 @@ from moestat._likelihood.basis import Basis
 from moestat._likelihood.experts import ExpertKind
 from moestat._likelihood.heavy_tails import whitened_discounts
 from moestat._likelihood.layout import Layout, Ties
+from moestat._likelihood.patterns import Patterns, patterns_if_cheaper
 from moestat._likelihood.products import weigh
-from moestat._likelihood.tally import Tally, tally_if_cheaper
 from moestat._utils.typing import Array
 
 # Up to this many rows the blocks are cached, as a small sample is read thousands of times.
@@ -75,7 +75,7 @@ class Sample:
     _kept: dict[int, list[Block]] = field(default_factory=dict, init=False, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: v for name, v in self.__dict__.items() if name != "tally"} | {"_kept": {}}
+        return {name: v for name, v in self.__dict__.items() if name != "patterns"} | {"_kept": {}}
 
     @property
     def n_classes(self) -> int:
@@ -131,10 +131,10 @@ class Sample:
         return np.bincount(self.codes, self.weights, self.n_classes).astype(float)
 
     @cached_property
-    def tally(self) -> Tally | None:
+    def patterns(self) -> Patterns | None:
         """The distinct rows and each unit's counts of them, if passes over those are cheaper."""
         weights = self.repeats, self.unit_weights
-        return tally_if_cheaper(self.expert, self.x, self.z, self.codes, self.offsets, *weights)
+        return patterns_if_cheaper(self.expert, self.x, self.z, self.codes, self.offsets, *weights)
 
     @property
     def _designs(self) -> list[Array]:
@@ -176,18 +176,18 @@ class Sample:
 
     @cached_property
     def _discounts(self) -> tuple[Array | None, Array | None]:
-        """Those of the far rows of the gate's design, and of the experts'."""
+        """The factors on the weights of outlying rows, in the gate's design and the experts'."""
         on_gate = whitened_discounts(self.z, self.unit_weights)
         return on_gate, on_gate if self.z is self.x else whitened_discounts(self.x, self.weights)
 
     @property
-    def has_far_rows(self) -> bool:
+    def has_outlying_rows(self) -> bool:
         """Are some rows so far out that the whitened columns are nowhere near orthonormal?"""
         return any(discounts is not None for discounts in self._discounts)
 
     @cached_property
     def robust_grams(self) -> tuple[Array, Array]:
-        """`gate_gram` and `expert_grams`, with far rows discounted."""
+        """`gate_gram` and `expert_grams`, with outlying rows discounted."""
         on_gate, on_experts = self._discounts
         gate = self if on_gate is None else replace(self, z=self.z * np.sqrt(on_gate))
         weights = None if on_experts is None else weigh(on_experts, self.weights)

@@ -84,7 +84,7 @@ class Widened:
         weights = weigh(repeats, self._weights)
         return self._kind.information(self._probabilities[None], weights[None], self._x)[0]
 
-    def rough_statistics(self) -> Array:
+    def screening_statistics(self) -> Array:
         """Each addition's mean squared z of its coefficients' scores, taken one at a time."""
         scores = self._kind.row_scores(self._residuals, self._x)
         weighted = weigh(scores, self._weights)

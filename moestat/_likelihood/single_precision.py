@@ -246,7 +246,7 @@ class _SortedBlock(ABC):
     def sums(self, gate: Array, experts: Array) -> tuple[Array, Array, Array]:
         """The log-likelihoods (S,), and minus the scores by ``gate`` and by ``experts``.
 
-        Those have a row for each expert and lane, and ``gate`` leaves out the first expert.
+        Those have a row for each expert and vector. ``gate`` leaves out the first expert.
         """
 
 
@@ -273,11 +273,11 @@ class _Rows(_SortedBlock):
 
         values = np.zeros(count)
         if likelihoods.min() < _UNLIKELY:
-            lanes, rows = np.divmod(np.flatnonzero(likelihoods < _UNLIKELY), n)
-            logs, *unclipped = self._from_logarithms(gate, experts, lanes, rows)
-            odds[..., lanes, rows], responsibilities[:, lanes, rows] = unclipped
-            totals[:, lanes, rows] = likelihoods[lanes, rows] = 1
-            values += np.bincount(lanes, logs, count)
+            vectors, rows = np.divmod(np.flatnonzero(likelihoods < _UNLIKELY), n)
+            logs, *unclipped = self._from_logarithms(gate, experts, vectors, rows)
+            odds[..., vectors, rows], responsibilities[:, vectors, rows] = unclipped
+            totals[:, vectors, rows] = likelihoods[vectors, rows] = 1
+            values += np.bincount(vectors, logs, count)
         values += _sum_of_logs(likelihoods, self._weights)
 
         by_gate = self._gate_scores(shares, responsibilities)
@@ -286,7 +286,7 @@ class _Rows(_SortedBlock):
         return values, by_gate, self._contrasts.scores(odds.reshape(q, -1, n))
 
     def _from_logarithms(
-        self, gate: Array, experts: Array, lanes: Array, rows: Array
+        self, gate: Array, experts: Array, vectors: Array, rows: Array
     ) -> tuple[Array, Array, Array]:
         """Weighted log-likelihoods, rivals' probabilities and responsibilities of a few rows."""
         q, count = self._shape[0], len(experts) - len(gate)
@@ -295,9 +295,9 @@ class _Rows(_SortedBlock):
         if self._log_available is not None:
             logits += self._log_available[..., some]
         classes = np.zeros((q + 1, len(experts) // count, len(rows)), np.float32)
-        classes[1:] = logits.reshape(q, -1, count, len(some))[..., lanes, places]
+        classes[1:] = logits.reshape(q, -1, count, len(some))[..., vectors, places]
         shares = np.zeros_like(classes[0])
-        shares[1:] = (gate @ self._z[:, some]).reshape(-1, count, len(some))[:, lanes, places]
+        shares[1:] = (gate @ self._z[:, some]).reshape(-1, count, len(some))[:, vectors, places]
         joint = shares - _softmax(classes)
         logs = _softmax(joint) - _softmax(shares)
         return logs if self._weights is None else logs * self._weights[rows], classes[1:], joint

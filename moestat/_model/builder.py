@@ -134,9 +134,9 @@ class MultinomialBuilder(ExpertBuilder):
         return data.coded(terms).raised(self.options.degree, data.values)
 
     def _default_gate(self, gate: Design, data: FittingData) -> Design:
-        """A gate that copies dependent terms of the experts leaves out those that are fixed.
+        """The default gate, less any terms that ``fixed=`` holds if its columns are dependent.
 
-        One expert needs no gate, so it gets a constant one if that is not enough.
+        If they still are, a model with one expert gets a constant gate.
         """
         held = wholly_fixed(gate, self.options.fixed)
         rest = [term for term in data.gate_terms if ":".join(term) not in held]

@@ -149,12 +149,12 @@ class ChoiceSpec(Spec):
 
     @property
     def contains_null_model(self) -> bool:
-        """Without constants, the null model has no parameters."""
+        """It always does: without constants, the null model has no parameters."""
         return True
 
     @property
     def rare_classes(self) -> list[Any]:
-        """An alternative that is seldom chosen is ordinary."""
+        """There are none, as an alternative that is seldom chosen is ordinary."""
         return []
 
     def class_heading(self, response_name: str | None) -> str:
@@ -174,7 +174,7 @@ class ChoiceSpec(Spec):
         return () if like_ids or count > MAX_CLASSES else self.alternatives
 
     def anonymous(self) -> Self:
-        """Labels of alternatives that are nearly one to a row are data too, so they go."""
+        """If nearly every row has its own alternative, the labels are data, and are removed."""
         if self.known or self.keys.alternative is None:
             return self
         totals = np.zeros_like(self.class_totals)

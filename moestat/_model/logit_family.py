@@ -17,7 +17,7 @@ from moestat._model.spec import Coefficient, Options
 
 # The fields of a `Spec` that do not depend on its terms.
 _UNCHANGED = (
-    "response response_name response_kind reference offers scale groups_name weights_name "
+    "response response_name response_kind reference availability scale groups_name weights_name "
     "weighted sampled n_rows n_dropped n_groups class_totals"
 )
 

@@ -28,7 +28,7 @@ class Model:
     data: Rows | None
     n_experts: int
     kept_separators: tuple[str, ...] = ()  # `Fit.separators`, for when the rows are gone
-    holding_rows: frozenset[Use] = frozenset()  # the user's objects that do, once `data` is gone
+    holding_rows: frozenset[Use] = frozenset()  # the user's objects that hold rows of data
 
     def rows(self, what: str) -> Rows:
         """The fitting rows, which ``what`` needs."""
@@ -81,7 +81,7 @@ class Model:
             )
         return self
 
-    def resized(self, n_experts: int) -> "Model":
+    def with_experts(self, n_experts: int) -> "Model":
         if n_experts == self.n_experts:
             return self
         self.check_exchangeable("Changing the number of experts")
@@ -128,7 +128,7 @@ class Model:
                 )
             given = own.comparable(params)
             found = from_atoms(layout, *given.atoms)
-            # A start may be anywhere near.
+            # A start need not obey the restrictions, but parameters to evaluate must.
             if (self.spec.ties or self.spec.ordinal) and what == "params":
                 pairs = zip(given.atoms, self.measure(found).atoms, strict=True)
                 if not all(np.allclose(*pair, rtol=1e-6) for pair in pairs):

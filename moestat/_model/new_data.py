@@ -16,7 +16,7 @@ from moestat._data.arrays import (
     label_texts,
     recorded_labels,
 )
-from moestat._data.availability import by_code, read_offers
+from moestat._data.availability import by_code, read_availability
 from moestat._data.cases import CaseMap, Cases
 from moestat._data.columns import UNKNOWN, cut, read_flags
 from moestat._data.groups import Weights, read_groups, read_weights
@@ -128,21 +128,23 @@ def _variables(factors: Iterable[Factor]) -> list[str]:
     return list(dict.fromkeys(name for factor in factors for name in factor.expression.variables))
 
 
-def _with_offers(spec: Spec, table: DataTable, available: Any) -> DataTable:
-    if available is not None and not spec.offers:
+def _with_availability(spec: Spec, table: DataTable, available: Any) -> DataTable:
+    if available is not None and not spec.availability:
         raise InputError(
             "available= goes with a model that was made with it by from_formula or from arrays. "
             "For choice data, change the rows or their column of availability."
         )
-    given = by_code(read_offers(available, table), spec.classes)
-    if odd := [spec.classes[m] for m in given if m not in spec.offers]:
+    given = by_code(read_availability(available, table), spec.classes)
+    if odd := [spec.classes[m] for m in given if m not in spec.availability]:
         raise InputError(f"The model was made with {listing(odd)} always available.")
-    if absent := [m for m, name in spec.offers.items() if m not in given and name not in table]:
+    if absent := [
+        m for m, name in spec.availability.items() if m not in given and name not in table
+    ]:
         raise InputError(
             f"The new rows must say where {listing([spec.classes[absent[0]]])} is available. Add "
-            f"the column {spec.offers[absent[0]]!r}, or pass available=."
+            f"the column {spec.availability[absent[0]]!r}, or pass available=."
         )
-    columns = {spec.offers[m]: column.array for m, (_, column) in given.items()}
+    columns = {spec.availability[m]: column.array for m, (_, column) in given.items()}
     return DataTable(table.frame.assign(**columns)) if columns else table
 
 
@@ -154,13 +156,15 @@ def _read_table(spec: Spec, given: NewData, only: str | None) -> DataTable:
         raise InputError("A formula model takes the gate's variables from the same frame.")
     else:
         table = DataTable(given.exog, wanted)
-    return table if only == "gate" else _with_offers(spec, table, given.available)
+    return table if only == "gate" else _with_availability(spec, table, given.available)
 
 
-def _without_offers(spec: Spec, table: DataTable) -> Array:
+def _unavailable_rows(spec: Spec, table: DataTable) -> Array:
     """The rows whose availability is missing, or that offer nothing."""
-    flags = np.array([read_flags(table[name], f"Column {name!r}") for name in spec.offers.values()])
-    none = ~(flags == 1).any(axis=0) & (len(spec.offers) == len(spec.classes))
+    flags = np.array(
+        [read_flags(table[name], f"Column {name!r}") for name in spec.availability.values()]
+    )
+    none = ~(flags == 1).any(axis=0) & (len(spec.availability) == len(spec.classes))
     return none | (flags == UNKNOWN).any(axis=0)
 
 
@@ -182,9 +186,9 @@ def _complete_rows(
     terms = [factor.expression for factor in factors]
     missing = [missing_rows(given) for given in (groups, weights.values) if given is not None]
     given = {name: table[name] for name in _variables(factors)}
-    if spec.offers and only != "gate":
-        given |= {name: table[name] for name in spec.offers.values()}
-        missing.append(_without_offers(spec, table))
+    if spec.availability and only != "gate":
+        given |= {name: table[name] for name in spec.availability.values()}
+        missing.append(_unavailable_rows(spec, table))
     if response is not None:
         missing += response.missing.values()
         if response.terms:

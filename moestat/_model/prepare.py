@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from moestat._data import columns as cols
-from moestat._data.availability import by_code, check_chosen, on_offer, read_offers
+from moestat._data.availability import available_classes, by_code, check_chosen, read_availability
 from moestat._data.cases import Cases
 from moestat._data.columns import Columns, Values
 from moestat._data.groups import Grouping, group_names, read_groups, read_weights
@@ -224,7 +224,7 @@ def _class_totals(rows: Rows, outcomes: Outcomes, n_classes: int) -> Array:
 
 
 def _null_loglike(spec: Spec, observed: Observations) -> float | None:
-    """None where it follows from the totals of the classes."""
+    """The null model's log-likelihood, or None where it follows from the classes' totals."""
     sample, stages = observed.sample, observed.stages
     offered = sample.expert.available(sample.x)
     if offered is None:
@@ -274,7 +274,7 @@ def prepare(request: Request, n_experts: Any, options: Options, response_kind: s
     options = replace(options, degree=check_count("degree", options.degree))
     builder, flags = (
         kind.builder(request, options, n_experts),
-        read_offers(options.available, table),
+        read_availability(options.available, table),
     )
     response, rows, n_dropped = _read_cases(request, builder, kind, dict(flags.values()))
     factor, labels, outcomes = response.learn(request, rows)
@@ -288,9 +288,9 @@ def prepare(request: Request, n_experts: Any, options: Options, response_kind: s
     _check_gate_describes_cases(request, values, rows.cases)
     case_values = by_case_if_constant(values, rows.cases)
     gate_terms = _gate_terms(request, n_experts, rows.grouping, case_values)
-    if offers := {m: name for m, (name, _) in by_code(flags, classes).items()}:
-        offered = on_offer(offers, rows.columns, len(classes))
-        check_chosen(offers, offered, outcomes, classes, rows.index)
+    if availability := {m: name for m, (name, _) in by_code(flags, classes).items()}:
+        offered = available_classes(availability, rows.columns, len(classes))
+        check_chosen(availability, offered, outcomes, classes, rows.index)
     is_as_given = options.keys is None or options.keys.opt_out is None
     rows = replace(rows, table=table.snapshot(rows.columns if is_as_given else {}))
     outcomes = outcomes.take(rows.order)
@@ -303,7 +303,7 @@ def prepare(request: Request, n_experts: Any, options: Options, response_kind: s
         response_name=" + ".join(request.counted) or request.response.name,
         response_kind=response_kind,
         reference=reference,
-        offers=offers,
+        availability=availability,
         scale=scale,
         groups_name=group_names(options.groups, table),
         weights_name=weights if isinstance(weights, str) else None,

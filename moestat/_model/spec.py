@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from moestat._data.arrays import ArrayColumns
-from moestat._data.availability import on_offer
+from moestat._data.availability import available_classes
 from moestat._data.cases import CaseMap, Cases
 from moestat._data.columns import Columns, Values, cut, expert_names, label_index, unique_names
 from moestat._data.long_form import Keys
@@ -131,7 +131,9 @@ class Spec:
     n_patterns: int | None = None
     sampled: bool = False  # the weights are sampling weights
     ties: Ties | None = None
-    offers: dict[int, str] = field(default_factory=dict)  # by class, the column that offers it
+    availability: dict[int, str] = field(
+        default_factory=dict
+    )  # by class, the column that offers it
     llnull: float | None = None  # None where it follows from `class_totals`
     case_total: float | None = None  # with weights; None where `class_totals` sum to it
     log_constant: float = 0.0  # `Sample.constant`
@@ -155,7 +157,7 @@ class Spec:
     @property
     def nominal_kind(self) -> ExpertKind:
         """The multinomial experts in which every column has a coefficient for each class."""
-        if self.offers:
+        if self.availability:
             return MaskedMultinomial.of(len(self.classes), self.reference, self.expert_basis)
         return Multinomial(len(self.classes), self.expert_basis)
 
@@ -290,7 +292,11 @@ class Spec:
 
     def offered(self, columns: Columns) -> dict[str, Array]:
         """The entry for `OFFERED`, if the model has one."""
-        return {OFFERED: on_offer(self.offers, columns, len(self.classes))} if self.offers else {}
+        return (
+            {OFFERED: available_classes(self.availability, columns, len(self.classes))}
+            if self.availability
+            else {}
+        )
 
     def values(self, columns: Columns) -> dict[str, Array]:
         return {name: f.values(columns) for name, f in self.factors.items()} | self.offered(columns)
@@ -314,11 +320,11 @@ class Spec:
     def expert_columns(self, values: Values, cases: Cases) -> Array:
         """The experts' columns as the likelihood reads them, by case."""
         x = self.expert_basis.whiten(by_case(self.experts, values, cases))
-        return np.vstack([x, values[OFFERED][:, cases.firsts]]) if self.offers else x
+        return np.vstack([x, values[OFFERED][:, cases.firsts]]) if self.availability else x
 
     def blank(self, n: int) -> Array:
         """A placeholder for `expert_columns`, for when only the gate is read."""
-        return np.ones((len(self.experts.names) + len(self.classes) * bool(self.offers), n))
+        return np.ones((len(self.experts.names) + len(self.classes) * bool(self.availability), n))
 
     @property
     def has_one_design(self) -> bool:
@@ -329,7 +335,7 @@ class Spec:
         """`gate_columns` and `expert_columns`, which are one array where they agree."""
         x = self.expert_columns(values, cases)
         if self.has_one_design:
-            return x[: len(self.gate.names)] if self.offers else x, x
+            return x[: len(self.gate.names)] if self.availability else x, x
         return self.gate_columns(values, cases), x
 
     def derivatives(

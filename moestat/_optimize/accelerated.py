@@ -45,7 +45,7 @@ class Metric:
         if factor is not None:
             self._factor = factor
             return True
-        if self._surrogate.objective.is_rough:
+        if self._surrogate.objective.is_single_precision:
             # B would cost an exact pass, and it holds back the gate of a small expert.
             values, vectors = np.linalg.eigh(information)
             absolute = (vectors * (np.abs(values) - values[0])) @ vectors.T
@@ -82,7 +82,7 @@ class Metric:
 # Steps from a poor start before the information matrix is worth computing.
 COLD_STEPS = 14
 # The gain left when `approach` stops: small enough to tell maxima apart.
-ROUGH_TOL = 1e-3
+LOOSE_TOL = 1e-3
 # Steps before the responsibilities have moved enough for B to be computed again.
 _MM_METRIC_LIFE = 7
 # Each backtrack shortens the step 2 to 10 times. After this many, the MM step is taken.
@@ -149,7 +149,9 @@ def _information_life(objective: Objective) -> int:
 class _Ascent:
     """A run in progress, and the moves that `approach` and `maximise` make with it."""
 
-    def __init__(self, objective: Objective, theta: Array, warm: bool, guess: Array | None) -> None:
+    def __init__(
+        self, objective: Objective, theta: Array, warm: bool, curvature: Array | None
+    ) -> None:
         self._objective, self._surrogate = objective, Surrogate(objective)
         self._metric = Metric(self._surrogate)
         self.point = objective.at(theta)
@@ -159,8 +161,8 @@ class _Ascent:
         self._cold_steps = 0 if warm else COLD_STEPS
         self._life = 0  # steps left before the metric's matrix is renewed
         self._direction = self.point.gradient
-        if guess is not None:
-            self._use_information(guess, 2 * _information_life(objective))
+        if curvature is not None:
+            self._use_information(curvature, 2 * _information_life(objective))
 
     @property
     def steps(self) -> int:
@@ -181,10 +183,10 @@ class _Ascent:
 
     @property
     def is_lost_in_rounding(self) -> bool:
-        """Did a rough objective's error hide the gain of each of the last two steps?"""
+        """Did single precision's error hide the gain of each of the last two steps?"""
         objective, recent = self._objective, self._history[-3:]
         is_level = len(recent) == 3 and recent[-1] - recent[0] <= objective.rounding(recent[-1])
-        return objective.is_rough and is_level
+        return objective.is_single_precision and is_level
 
     @property
     def projected_value(self) -> float:
@@ -237,18 +239,18 @@ def approach(
     maxiter: int,
     *,
     warm: bool = False,
-    guess: Array | None = None,
-    bar: float = -np.inf,
+    curvature: Array | None = None,
+    threshold: float = -np.inf,
 ) -> Run:
-    """Maximise roughly, to compare starts: until the expected gain is small twice in a row.
+    """Maximise well enough to compare starts: until the expected gain is small twice in a row.
 
-    A ``warm`` run uses the information from its first step, and ``guess`` is an
-    information matrix to begin with. A run stops if its forecast is below ``bar``.
+    A ``warm`` run uses the information from its first step, and ``curvature`` is an estimate
+    of it to begin with. A run stops if its forecast is below ``threshold``.
     """
-    ascent, was_close = _Ascent(objective, theta, warm, guess), False
+    ascent, was_close = _Ascent(objective, theta, warm, curvature), False
     while True:
-        close = ascent.expected_gain < ROUGH_TOL
-        if ascent.steps >= maxiter or (close and was_close) or ascent.projected_value < bar:
+        close = ascent.expected_gain < LOOSE_TOL
+        if ascent.steps >= maxiter or (close and was_close) or ascent.projected_value < threshold:
             return ascent.run(converged=close)
         if ascent.is_lost_in_rounding:
             return ascent.run(converged=True)
@@ -256,7 +258,7 @@ def approach(
             ascent.renew_from_mm()
         elif ascent.is_stale:
             ascent.renew_from_information()
-            close = ascent.expected_gain < ROUGH_TOL
+            close = ascent.expected_gain < LOOSE_TOL
         was_close = close
         ascent.step()
 
@@ -269,15 +271,15 @@ def maximise(
     callback: Callback = None,
     *,
     warm: bool = False,
-    guess: Array | None = None,
+    curvature: Array | None = None,
     give_up: Callable[[Array, Array], bool] | None = None,
 ) -> Run:
     """Climb until half the Newton decrement is below ``tol`` at a point that is no saddle.
 
-    ``warm`` and ``guess`` are as for `approach`, and ``give_up(theta, information)`` can
+    ``warm`` and ``curvature`` are as for `approach`, and ``give_up(theta, information)`` can
     end the run whenever a new information matrix is computed.
     """
-    ascent, was_close = _Ascent(objective, theta, warm, guess), False
+    ascent, was_close = _Ascent(objective, theta, warm, curvature), False
     polished = tol * min(_POLISH * max(objective.sample.n_rows / 100, 1), 0.01)
     while True:
         last, way_out = ascent.steps >= maxiter or ascent.is_lost_in_rounding, None

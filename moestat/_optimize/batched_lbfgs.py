@@ -1,21 +1,21 @@
-"""Several *rough* (single-precision) runs, each in a *lane*, all advanced by one pass.
+"""Several L-BFGS runs in single precision, all advanced by one pass over the rows.
 
-Each lane is an L-BFGS run over a fixed MM curvature. It makes one trial per pass, and moves
-there only if the objective is higher.
+Each run starts from a fixed MM curvature. It tries one point in each pass, and moves there only
+if the objective is higher.
 """
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from moestat._likelihood.pattern_passes import SinglePrecisionPatterns
 from moestat._likelihood.single_precision import SinglePrecisionSample
-from moestat._likelihood.tally_passes import SinglePrecisionTally
 from moestat._optimize.objective import Objective, Point
 from moestat._optimize.stationary import damped
 from moestat._utils.typing import Array
 
 _MEMORY = 24  # pairs of steps and changes in the gradient
 # The gate and each expert have a scale of their own, as shares and sharpness differ. It forgets
-# earlier steps at this rate, and stays within this factor of the lane's.
+# earlier steps at this rate, and stays within this factor of the whole run's scale.
 _FORGETTING, _SCALE_RANGE = 0.7, 10.0
 # In root-mean-square logits. Half the norm of the parameters is allowed, if that is more.
 _LONGEST_STEP = 4.0
@@ -25,7 +25,7 @@ _BACKTRACK = 0.7
 # it, so the gate's curvature is overstated more than the experts' is.
 _GATE_SLACK = 4.0
 # With more trials or weight than this, single precision's error hides a run's last gains.
-_MOST_ROUGH_TOTAL = 1e8
+_MOST_TOTAL_WEIGHT = 1e8
 
 
 def _dots(left: Array, right: Array) -> Array:
@@ -43,7 +43,7 @@ def _times_transposed(matrices: Array, vectors: Array) -> Array:
 def _even_curvature(objective: Objective) -> Array:
     """The MM curvature of experts that share every row equally.
 
-    Far rows are discounted: their probabilities are mostly 0 or 1, where there is no curvature.
+    Outlying rows are discounted, as their probabilities are near 0 or 1, with little curvature.
     """
     sample, layout = objective.sample, objective.layout
     gate_gram, expert_grams = sample.robust_grams
@@ -62,14 +62,14 @@ class BatchedObjective:
         # Blocks may be longer than usual, as the numbers are half the size and made in place.
         self._sample = (
             SinglePrecisionSample(sample, width * (layout.n_logits + 1) // 3)
-            if sample.tally is None
-            else SinglePrecisionTally(sample.tally, layout, width)
+            if sample.patterns is None
+            else SinglePrecisionPatterns(sample.patterns, layout, width)
         )
         self.n_blocks = self._sample.n_blocks
-        # The work of one lane's pass. Matrix products cost a sixteenth of a logit a parameter.
+        # The work of one run's pass. In matrix products, 16 parameters cost as much as a logit.
         self.work = sample.n_rows * (layout.n_logits + 3 + layout.size / 16)
-        if sample.tally is not None:
-            self.work = sample.tally.work * layout.n_experts
+        if sample.patterns is not None:
+            self.work = sample.patterns.work * layout.n_experts
         curvature = objective.with_penalty(_even_curvature(objective))
         # Which block each parameter is in: the gate, or an expert. Ties mix them into one.
         owners = np.repeat(
@@ -93,29 +93,29 @@ class BatchedObjective:
 
 
 class SinglePrecision(Objective):
-    """An objective whose values and gradients are rough, for one long run on many rows."""
+    """An objective that is computed in single precision, for one long run on many rows."""
 
-    is_rough = True
+    is_single_precision = True
     relative_error = 2e-9  # the rows' errors mostly cancel
 
     def __init__(self, exact: Objective) -> None:
         super().__init__(exact.sample, exact.layout.n_experts, exact.penalty)
-        self._rough = BatchedObjective(exact, 1)
+        self._batched = BatchedObjective(exact, 1)
 
     @staticmethod
     def suits(exact: Objective) -> bool:
-        """Rough passes clip logits, which is wrong for outliers and for a lone expert's misses."""
+        """Clipping logits is wrong for outliers, and for rows that a lone expert fits badly."""
         sample = exact.sample
-        is_ordinary = not len(sample.unusual_rows) and sample.row_total < _MOST_ROUGH_TOTAL
+        is_ordinary = not len(sample.unusual_rows) and sample.row_total < _MOST_TOTAL_WEIGHT
         return exact.layout.n_experts > 1 and is_ordinary
 
     def at(self, theta: Array) -> Point:
-        values, gradients = self._rough.at(theta[None])
+        values, gradients = self._batched.at(theta[None])
         return Point(theta, float(values[0]), gradients[0])
 
 
-class Lanes:
-    """Row s of ``thetas``, ``values`` and ``ages`` (passes so far) describes lane s."""
+class ParallelRuns:
+    """Row s of ``thetas``, ``values`` and ``ages`` (passes so far) describes run s."""
 
     def __init__(self, objective: BatchedObjective, thetas: Array) -> None:
         self._objective, self._turn = objective, 0
@@ -133,16 +133,16 @@ class Lanes:
         # For each block of parameters, running sums of its squared steps and changes.
         self._sizes = np.zeros((count, 2, objective.blocks.shape[1]))
 
-    def restart(self, lane: int, theta: Array) -> None:
-        self.thetas[lane], self.values[lane], self.ages[lane] = theta, -np.inf, 0
-        self._gradients[lane] = self._inverse[lane] = self._sizes[lane] = 0
-        self._scales[lane] = self._lengths[lane] = 1
+    def restart(self, run: int, theta: Array) -> None:
+        self.thetas[run], self.values[run], self.ages[run] = theta, -np.inf, 0
+        self._gradients[run] = self._inverse[run] = self._sizes[run] = 0
+        self._scales[run] = self._lengths[run] = 1
 
-    def keep(self, lanes: Array) -> None:
-        """Keep the lanes where the mask is True, and drop the others."""
+    def keep(self, runs: Array) -> None:
+        """Keep the runs where the mask is True, and drop the others."""
         for name, value in list(vars(self).items()):
             if isinstance(value, np.ndarray):
-                setattr(self, name, value[lanes])
+                setattr(self, name, value[runs])
 
     def _directions(self) -> Array:
         first = _times(self._inverse, _times(self._steps, self._gradients))
@@ -151,7 +151,7 @@ class Lanes:
         return rest + _times_transposed(self._steps, _times_transposed(self._inverse, second))
 
     def _learn(self, pairs: Array) -> None:
-        """Replace each lane's oldest L-BFGS pair. A new pair with no concavity is zeroed."""
+        """Replace each run's oldest L-BFGS pair. A new pair with no concavity is zeroed."""
         place, self._turn = self._turn % _MEMORY, self._turn + 1
         steps, changes, blocks = pairs[:, 0], pairs[:, 1], self._objective.blocks
         curvatures, squares = _dots(steps, changes), (pairs * pairs) @ blocks
@@ -159,7 +159,7 @@ class Lanes:
         usable = curvatures > 1e-6 * norms[:, 0] * norms[:, 1] + 1e-12
         if usable.all():
             inverses = 1 / curvatures
-        else:  # a pair that is not finite would spoil the lane's next run too
+        else:  # a pair that is not finite would spoil the next run in its place too
             pairs[~usable] = squares[~usable] = curvatures[~usable] = 0
             inverses = usable / np.where(usable, curvatures, 1)
         self._steps[:, place], self._changes[:, place] = steps, changes

@@ -30,11 +30,11 @@ _LINEAR = 0.5
 _MEMORY, _SETBACK = 5, 1.0
 _MOST_ROUNDS = 30
 # A tolerance for the precisions that leaves the log evidence right to about one unit.
-ROUGH_PRECISIONS = 0.03
+LOOSE_PRECISION_TOL = 0.03
 _STEPS_PER_ROUND = 25
 # The pooled precision counts as this many parameters in each term's own (nu).
 POOLING = 2.0
-# A term or block with fewer parameters than this has none: they are tied, or there is one expert.
+# A term or block with fewer parameters than this counts as absent, as when it is shared.
 _NONE = 1e-6
 
 
@@ -145,7 +145,7 @@ class _Terms:
         )
         return max(np.abs(pooled).max(), np.sqrt(means.max()))
 
-    def doubts(self, theta: Array) -> Array:
+    def gradient_errors(self, theta: Array) -> Array:
         """The change in the penalty's gradient for one standard error of each log precision."""
         objective = self._objective
         pulls = _pulls(self._penalty, objective.layout, theta - objective.penalty_centre)
@@ -173,7 +173,9 @@ def evidence_and_spread(
     knowing the precisions (Kass and Steffey's correction).
     """
     terms = _Terms(objective, information)
-    spread = np.linalg.solve(objective.with_penalty(information), terms.doubts(run.theta).T)
+    spread = np.linalg.solve(
+        objective.with_penalty(information), terms.gradient_errors(run.theta).T
+    )
     return terms.evidence(run.value), spread
 
 
@@ -221,5 +223,5 @@ def learn(objective: Objective, run: Run, tol: float, maxiter: int) -> LearntPri
         penalty = terms.moved(anderson.step(move))
         objective = Objective(sample, run.params.n_experts, penalty)
         steps = min(maxiter, _STEPS_PER_ROUND)
-        run = approach(objective, run.theta, steps, guess=objective.with_penalty(matrix))
+        run = approach(objective, run.theta, steps, curvature=objective.with_penalty(matrix))
     return LearntPrior(penalty, run, matrix, terms.evidence(run.value))

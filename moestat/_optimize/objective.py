@@ -29,7 +29,7 @@ class Objective:
     Here ``d = theta - penalty_centre``, which is theta unless some values are fixed.
     """
 
-    is_rough = False
+    is_single_precision = False
     relative_error = 1e-14  # of the difference between the values at two nearby points
 
     def __init__(self, sample: Sample, n_experts: int, penalty: Penalty) -> None:
@@ -39,7 +39,7 @@ class Objective:
     def __reduce__(self) -> tuple[type, tuple[Sample, int, Penalty]]:
         return Objective, (self.sample, self.layout.n_experts, self.penalty)
 
-    def resized(self, n_experts: int) -> "Objective":
+    def with_experts(self, n_experts: int) -> "Objective":
         return Objective(self.sample, n_experts, self.penalty)
 
     @cached_property

@@ -18,7 +18,7 @@ _SLIGHT_CURVATURE = 1e-3
 _DIVERGING_STEP = 0.02
 # A change in a logit larger than this is judged in proportion, as no probability shows it.
 _SATURATED_LOGIT = 50
-# A run crawls if it has less than this to gain, and that falls by less than this factor in a check.
+# A run has stalled if it has little to gain, and that falls by less than this factor in a check.
 _LITTLE_GAIN, _SLOW_FALL = 0.5, 10
 
 
@@ -100,7 +100,7 @@ def has_run_away(objective: Objective, origin: Array, theta: Array, information:
 class Divergence:
     """Says, at each new information matrix of an unpenalised run, whether to stop it as diverging.
 
-    Besides running away, a run may crawl: far out along a direction whose curvature is lost in
+    Besides running away, a run may stall: far out along a direction whose curvature is lost in
     rounding error, it has little left to gain and is slow to gain it. `find_degeneracy` would
     call that separation at the end too.
     """
@@ -142,10 +142,10 @@ def find_degeneracy(objective: Objective, origin: Array, run: Run) -> Degeneracy
         return Degeneracy(moved, separation=True)
     values, vectors = np.linalg.eigh(run.information)
     weak = values < noise_level(sample.row_total)
-    if not weak.any() and (values[0] < _SLIGHT_CURVATURE or sample.has_far_rows):
+    if not weak.any() and (values[0] < _SLIGHT_CURVATURE or sample.has_outlying_rows):
         steps = objective.at(run.theta).gradient @ vectors / values
         weak = np.abs(steps) * sample.radius > _DIVERGING_STEP
-        if sample.has_far_rows:  # they make the radius far too loose a bound
+        if sample.has_outlying_rows:  # they make the radius far too loose a bound
             for j in np.flatnonzero(weak):
                 change = _largest_change(objective, run.theta, steps[j] * vectors[:, j])
                 weak[j] = change > _DIVERGING_STEP

@@ -38,7 +38,7 @@ _MOST_OF_THE_GAIN = 0.9
 
 
 def warn_about_dsc(fit: Fit) -> None:
-    """A fit from the user's start may be near the truth, as the paper's are."""
+    """Warn of a fit with no firm ridge, unless it began at the user's start, as the paper's do."""
     if not is_firm(fit) and fit.was_searched:
         warn(UNRELIABLE_DSC, SelectionWarning)
 
@@ -201,7 +201,7 @@ def _bounds_note(selected: SelectedModel) -> list[str]:
         else:
             reason = "the fit did not converge"
         reasons.setdefault(reason, []).append(str(k))
-    said = [f"At {', '.join(sizes)} experts {reason}." for reason, sizes in reasons.items()]
+    said = [f"At {', '.join(counts)} experts {reason}." for reason, counts in reasons.items()]
     return [" ".join([f"{BOUND} marks an llf that is only a lower bound.", *said])] * bool(said)
 
 
@@ -246,7 +246,7 @@ def _beaten_logit_note(selected: SelectedModel, units: str) -> list[str]:
 
 
 def selection_notes(selected: SelectedModel) -> list[str]:
-    """Any doubt that the heading raises is explained first."""
+    """The notes below the table. Any doubt that the heading raises is explained first."""
     fit = selected.fit
     units = "observations" if fit.spec.n_groups is None else "groups"
     key = (
@@ -296,7 +296,7 @@ def _table(selected: SelectedModel, title: str, names: list[str]) -> Table:
 
 
 def summarise_selection(selected: SelectedModel) -> Summary:
-    """The columns that papers report. The criterion that chose takes the place of its like."""
+    """The columns that papers report, with the criterion that chose in place of a similar one."""
     fit, criterion, name = selected.fit, selected.criterion, CRITERIA[selected.criterion]
     title = f"Number of experts: {fit.n_experts}, chosen by {'the ' * name.islower()}{name}"
     usual = criterion if criterion in ("caic", "icl") else "aic"

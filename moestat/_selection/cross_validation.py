@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from moestat._fitting.search.settings import SHORT_RUN
-from moestat._fitting.settings import FIRST_GUESS
+from moestat._fitting.settings import INITIAL_PRIOR
 from moestat._fitting.task import FitTask
 from moestat._likelihood.passes import unit_posteriors
 from moestat._likelihood.products import weigh
@@ -59,13 +59,13 @@ def _held_out_loglikes(sample: Sample, top: int, fold: Fold) -> Array:
     weights = _unit_weights(sample)
     kept = np.flatnonzero(weights > fold.held_out)
     training = sample.take(kept).scaled(1 - fold.held_out[kept] / weights[kept])
-    some = rows_to_search(training, top, fold.rng)
-    fits = Maxima(some.sample, FIRST_GUESS, fold.rng)
-    for start in reversed(likelihood_path(*firm_overfit(some.sample, top, fold.rng))[1]):
+    subsample = rows_to_search(training, top, fold.rng)
+    fits = Maxima(subsample.sample, INITIAL_PRIOR, fold.rng)
+    for start in reversed(likelihood_path(*firm_overfit(subsample.sample, top, fold.rng))[1]):
         fits.add(start)
     testing, loglikes = sample.take(np.flatnonzero(fold.held_out)), []
     for k, fit in fits.items():
-        found = some.under(fit.penalty, k).carry(Run(fit.params, [np.nan], False), SHORT_RUN)
+        found = subsample.under(fit.penalty, k).carry(Run(fit.params, [np.nan], False), SHORT_RUN)
         loglikes.append(unit_posteriors(testing, found.run.params)[0])
     return np.array(loglikes)
 

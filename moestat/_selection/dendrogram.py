@@ -44,7 +44,7 @@ class Tree:
     def merges(self) -> list[atoms.Merge]:
         return self._chain[0]
 
-    def check_size(self, n_experts: Any) -> int:
+    def check_n_experts(self, n_experts: Any) -> int:
         top = self.top.n_experts
         if check_count("The number of experts", n_experts) > top:
             raise InputError(
@@ -55,7 +55,7 @@ class Tree:
 
     def atoms_at(self, n_experts: Any) -> tuple[Array, Array]:
         """The atoms with ``n_experts`` left, in the units of ``top``."""
-        return self._chain[1][self.top.n_experts - self.check_size(n_experts)]
+        return self._chain[1][self.top.n_experts - self.check_n_experts(n_experts)]
 
     def measure(self, n_experts: int) -> Measure:
         """The atoms, in the user's units."""

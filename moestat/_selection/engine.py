@@ -16,7 +16,7 @@ from moestat._fitting.estimate import finish_run
 from moestat._fitting.fit import Fit
 from moestat._fitting.search.settings import CONFIRMING, PERTURBING, SEEDED
 from moestat._fitting.search.subsample import Subsample
-from moestat._fitting.settings import FIRST_GUESS
+from moestat._fitting.settings import INITIAL_PRIOR
 from moestat._fitting.task import FitTask
 from moestat._likelihood.criteria import information_criteria
 from moestat._likelihood.passes import fit_statistics
@@ -62,9 +62,9 @@ class Engine:
         self._overfit, self._cap, self._larger = overfit, cap, larger
         self._with_evidence, self._min_share, self._n_jobs = with_evidence, min_share, n_jobs
         self._ridge = self._task.settings.rule(sample).for_search
-        self._is_large, searched = not overfit.some.is_whole, self._subsample(1).part
-        self._rough = Maxima(searched.sample, searched.penalty, streams[0])
-        self._shrunk = Maxima(sample, FIRST_GUESS, streams[1])
+        self._is_large, searched = not overfit.subsample.is_whole, self._subsample(1).part
+        self._unshrunk = Maxima(searched.sample, searched.penalty, streams[0])
+        self._shrunk = Maxima(sample, INITIAL_PRIOR, streams[1])
         self._finished: dict[int, Fit | None] = {}  # None where an expert proved spare
         self._confirmed: set[int] = set()
         self._shrunk_fits: dict[int, Fit] = {}
@@ -76,20 +76,20 @@ class Engine:
         # Score the merge path, and search around the choice. Any search may move the choice.
         while True:
             by_bic, by_evidence = (
-                self._by_bic(self._rough, self._overfit.some.sample),
+                self._by_bic(self._unshrunk, self._overfit.subsample.sample),
                 self._by_evidence(),
             )
             choice = self._cap if every_row else max(by_bic, by_evidence)
             wanted = _around(by_bic) if self._is_large else range(choice, 1, -1)
             if self.n_rows < min(choice + ROWS_ABOVE, self._cap):
                 self._add_row()
-            elif k := _unsearched(self._rough, wanted):
-                self._search(self._rough, k, by_bic)
+            elif k := _unsearched(self._unshrunk, wanted):
+                self._search(self._unshrunk, k, by_bic)
             elif k := _unsearched(self._shrunk, _around(by_evidence)):
                 self._search(self._shrunk, k, by_evidence)
             else:
                 break
-        # Finish the rows. That may move it too, above all on large data.
+        # Finish the rows. That may move the choice too, above all on large data.
         while True:
             choice = max(by_bic, self._by_evidence() if self._larger else 1)
             if self.n_rows < min(choice + ROWS_ABOVE, self._cap):
@@ -121,10 +121,10 @@ class Engine:
             self._shrunk.searched.add(k)
 
     def _subsample(self, k: int) -> Subsample:
-        return self._overfit.some.under(self._ridge, k)
+        return self._overfit.subsample.under(self._ridge, k)
 
     def _row(self, k: int) -> Maximum:
-        return Maximum.of(fit) if (fit := self._finished.get(k)) else self._rough[k]
+        return Maximum.of(fit) if (fit := self._finished.get(k)) else self._unshrunk[k]
 
     def _lowest(self, maxima: Mapping[int, Maximum], criterion: Callable[[Maximum], float]) -> int:
         eligible = (
@@ -147,7 +147,7 @@ class Engine:
 
         If the subsample is thin, they also begin next to the ``lowest``.
         """
-        first = max(lowest - 1, 1) if self._overfit.some.is_thin else 1
+        first = max(lowest - 1, 1) if self._overfit.subsample.is_thin else 1
         last = min(highest + 1, self.n_rows) if self._is_large else self.n_rows
         return next((k for k in range(first, last + 1) if k not in self._finished), None)
 
@@ -158,13 +158,13 @@ class Engine:
         start = self._overfit.path.params[k]
         with progress.stage(f"K = {k}"):
             if k not in self._finished:
-                self._rough.add(start)
+                self._unshrunk.add(start)
             if self._with_evidence and not self._is_large:
-                self._shrunk.add(start, self._rough[k].params)
+                self._shrunk.add(start, self._unshrunk[k].params)
 
     def _search(self, maxima: Maxima, k: int, chosen: int) -> None:
-        """The ``chosen`` row is perturbed later, when it is confirmed."""
-        others = [self._rough[k].params] if maxima is self._shrunk else []
+        """Search one row again. The ``chosen`` one is perturbed only later, in `_confirm`."""
+        others = [self._unshrunk[k].params] if maxima is self._shrunk else []
         with progress.stage(f"searching K = {k}"):
             maxima.search(k, SEEDED if k == chosen else PERTURBING, *others)
 
@@ -175,32 +175,34 @@ class Engine:
 
     def _finish(self, k: int, may_be_spare: bool) -> None:
         task, below = self._task, self._row(k - 1) if may_be_spare else None
-        if self._overfit.some.has_far_rows and not may_be_spare:  # its race settled nothing
-            return self.take(self._confirm(task, self._rough[k]))
+        if self._overfit.subsample.has_outlying_rows and not may_be_spare:  # its race was too short
+            return self.take(self._confirm(task, self._unshrunk[k]))
         self._finished[k] = None
         with progress.stage(f"finishing K = {k}"):
-            if found := carried(self._subsample(k), self._rough[k].params, below, task.rng):
+            if found := carried(self._subsample(k), self._unshrunk[k].params, below, task.rng):
                 self._keep(
-                    task.diagnosed(finish_run(task.sample, found.run, task.settings, found.guess))
+                    task.diagnosed(
+                        finish_run(task.sample, found.run, task.settings, found.curvature)
+                    )
                 )
 
     def _keep(self, fit: Fit) -> None:
         k, maximum = fit.params.n_experts, Maximum.of(fit)
         self._finished[k] = fit
         if not self._is_large:
-            self._rough[k] = maximum
-            self._rough.searched.add(k)
+            self._unshrunk[k] = maximum
+            self._unshrunk.searched.add(k)
         elif self._with_evidence and k not in self._shrunk_fits:
             self._shrunk[k] = shrunk_beside(self._subsample(k), maximum, is_finished=True)
 
     def _rows(self) -> dict[int, TableRow]:
-        """The subsample's fits that were never finished are judged on all rows as they are."""
+        """The table's rows. A fit that was never finished is scored on all rows as it stands."""
         rows: dict[int, TableRow] = {}
         for k in range(1, self.n_rows + 1):
             if fit := self._finished.get(k):
                 row = TableRow.of(fit)
             else:
-                maximum = self._rough[k]
+                maximum = self._unshrunk[k]
                 maximum = maximum._replace(
                     statistics=fit_statistics(self._task.sample, maximum.params)
                 )
@@ -235,12 +237,12 @@ class Engine:
             if (k := best_row(table, criterion, self._min_share)) in fits:
                 break
             if not is_shrunk:  # on large data, the criterion chose a row that was never finished
-                fits[k] = self._confirm(self._task, self._rough[k])
+                fits[k] = self._confirm(self._task, self._unshrunk[k])
             elif self._is_large and k in unshrunk:
                 self.take(finish_shrunk(self._shrunk_task, self._shrunk[k], unshrunk[k]))
             else:
                 self.take(self._confirm(self._shrunk_task, self._shrunk[k]))
-        source = self._shrunk if is_shrunk else self._rough
+        source = self._shrunk if is_shrunk else self._unshrunk
         return SelectedModel(
             fits[k],
             criterion,

@@ -31,9 +31,9 @@ from moestat._selection.table import criteria_table
 from moestat._utils import progress
 from moestat._utils.arguments import check_number, check_option
 
-# The likeliest reductions each get a few steps, in which the other experts fill the gap.
+# The best few merges or deletions each get a few steps, in which the other experts adjust.
 _TRIED, _STEPS = 3, 5
-# A path's subsample suits this many experts. Those that it is too small to show are found later.
+# A path's subsample is sized for this many experts. Smaller experts are looked for later.
 _SIZED_FOR = 4
 
 
@@ -60,7 +60,7 @@ def likelihood_path(objective: Objective, top: Params) -> tuple[list[Merge], lis
     sample, merges, path = objective.sample, [], [top]
     before = fit_statistics(sample, top)
     for k in range(top.n_experts - 1, 0, -1):
-        smaller, tried = objective.resized(k), reductions(sample, path[-1])[:_TRIED]
+        smaller, tried = objective.with_experts(k), reductions(sample, path[-1])[:_TRIED]
         runs = [approach(smaller, reduction.params.theta, _STEPS) for reduction in tried]
         run, (_, removed, heir) = max(zip(runs, tried, strict=True), key=lambda pair: pair[0].value)
         after, places = fit_statistics(sample, run.params), np.delete(np.arange(k + 1), removed)
@@ -161,7 +161,7 @@ def unrefitted(fit: Fit, params: Params) -> Fit:
 def merge_to(fit: Fit, k: int, standardize: bool, rng: np.random.Generator | None) -> Fit:
     """The fit with ``k`` experts: refitted with ``rng``, or the barycentres with None."""
     merging = Merging.of(fit, standardize)
-    near = merging.params[merging.tree.check_size(k)]
+    near = merging.params[merging.tree.check_n_experts(k)]
     is_final = not fit.is_merged and fit.settings.alpha != "firm"
     if k == fit.n_experts and (rng is None or is_final):
         return fit
@@ -175,41 +175,43 @@ def _dsc_columns(by_distance: pd.DataFrame, by_likelihood: pd.DataFrame) -> pd.D
 
 
 class OverFit(NamedTuple):
-    """``path`` is merged by likelihood, on the rows of ``some``.
+    """``path`` is merged by likelihood, on the rows of ``subsample``.
 
     For a table of so many rows, ``dsc`` gives the paper's merges and all the DSC columns.
     """
 
-    some: Subsample
+    subsample: Subsample
     path: Merging
     dsc: Callable[[int], tuple[Merging, pd.DataFrame]]
     is_firm: bool
 
     @classmethod
     def from_data(
-        cls, model: Model, some: Subsample, rng: np.random.Generator, n_experts: int
+        cls, model: Model, subsample: Subsample, rng: np.random.Generator, n_experts: int
     ) -> "OverFit":
-        objective, top = firm_overfit(some.sample, n_experts, rng)
+        objective, top = firm_overfit(subsample.sample, n_experts, rng)
         path = Merging.by_likelihood(model, objective, top)
 
         @cache
         def dsc(n_rows: int) -> tuple[Merging, pd.DataFrame]:
             """The paper's merges begin at the last row, as more spare experts mislead them."""
-            run = approach(objective.resized(n_rows), path.params[n_rows].theta, LONG_RUN)
-            params = by_share(some.sample, Estimate(run, objective.penalty)).run.params
+            run = approach(objective.with_experts(n_rows), path.params[n_rows].theta, LONG_RUN)
+            params = by_share(subsample.sample, Estimate(run, objective.penalty)).run.params
             papers = Merging.by_distance(model, params, True)
-            return papers, _dsc_columns(papers.table(some.sample), path.table(some.sample))
+            return papers, _dsc_columns(
+                papers.table(subsample.sample), path.table(subsample.sample)
+            )
 
-        return cls(some, path, dsc, is_firm=True)
+        return cls(subsample, path, dsc, is_firm=True)
 
     @classmethod
     def of(cls, fit: Fit, weight: Any = None, standardize: bool = True) -> "OverFit":
         papers, top = Merging.of(fit, standardize), fit.params
         sample = fit.model.rows("The merge path").sample
-        some = rows_to_search(sample, fit.n_experts, np.random.default_rng(0))
-        objective = some.under(fit.penalty, fit.n_experts).part
-        if not some.is_whole:  # or the first merge's steps would also gain what these do
+        subsample = rows_to_search(sample, fit.n_experts, np.random.default_rng(0))
+        objective = subsample.under(fit.penalty, fit.n_experts).part
+        if not subsample.is_whole:  # or the first merge's steps would also gain what these do
             top = approach(objective, top.theta, SHORT_RUN, warm=True).params
         path = Merging.by_likelihood(fit.model, objective, top, standardize)
-        columns = _dsc_columns(papers.table(sample, weight), path.table(some.sample, weight))
-        return cls(some, path, lambda _: (papers, columns), is_firm(fit))
+        columns = _dsc_columns(papers.table(sample, weight), path.table(subsample.sample, weight))
+        return cls(subsample, path, lambda _: (papers, columns), is_firm(fit))

@@ -38,14 +38,14 @@ from moestat._utils.typing import Array
 
 # Products are formed among this many factors, those most related to the response.
 _MOST_FACTORS = 64
-# The most coefficients that get full score tests at once. Rough tests choose them.
+# The most coefficients that get full score tests at once. Screening tests choose them.
 _SHORTLIST = 200
-# Rough tests and the information read at most this many rows.
+# Screening tests and the information read at most this many rows.
 _MOST_ROWS = 8000
 # They read fewer where rows times coefficients, or times their square, would exceed these.
-_ROUGH_WORK, _INFORMATION_WORK = 10**7, 4 * 10**8
+_SCREENING_WORK, _INFORMATION_WORK = 10**7, 4 * 10**8
 _FEWEST_ROWS = 1500
-# Additions are built this many coefficients at a time for the rough tests.
+# Additions are built this many coefficients at a time for the screening tests.
 _CHUNK = 100
 
 
@@ -169,12 +169,12 @@ class Candidates:
         return Widened(sample, params, rows, additions)
 
     def _ranked(self, some: list[Candidate], sample: Sample, params: Params) -> list[Candidate]:
-        """The candidates in order of their rough tests, on a subsample."""
+        """The candidates in order of their screening tests, on a subsample."""
         total = sum(candidate.size for candidate in some)
-        count = min(max(_ROUGH_WORK // total, _FEWEST_ROWS), _MOST_ROWS)
+        count = min(max(_SCREENING_WORK // total, _FEWEST_ROWS), _MOST_ROWS)
         rows, step = _spread_rows(sample.n_rows, count), max(len(some) * _CHUNK // total, 1)
         statistics = [
-            self._widened(some[i : i + step], sample, params, rows).rough_statistics()
+            self._widened(some[i : i + step], sample, params, rows).screening_statistics()
             for i in range(0, len(some), step)
         ]
         return [some[i] for i in np.argsort(-np.concatenate(statistics), kind="stable")]

@@ -42,10 +42,10 @@ def _most_experts(model: Model, max_experts: int | None) -> int:
     """The user's limit or `MOST_EXPERTS`, and no more than the units or the size limit allow."""
     units = _n_units(model)
     if max_experts is not None:
-        return model.resized(min(max_experts, units)).n_experts
+        return model.with_experts(min(max_experts, units)).n_experts
     for k in range(2, MOST_EXPERTS + 1):
         try:
-            model.resized(k)
+            model.with_experts(k)
         except InputError:
             return min(k - 1, units)
     return min(MOST_EXPERTS, units)
@@ -69,8 +69,8 @@ def select_from_data(
     model = task.model
     model.check_exchangeable("select_experts()")
     cap = _most_experts(model, max_experts)
-    some = rows_to_search(task.sample, cap, task.rng)
-    overfit = partial(OverFit.from_data, model, some, task.rng)
+    subsample = rows_to_search(task.sample, cap, task.rng)
+    overfit = partial(OverFit.from_data, model, subsample, task.rng)
     first = overfit(cap if max_experts else min(_FIRST_OVERFIT, cap))
     engine = Engine(task, first, cap, overfit, True, min_share, n_jobs)
     engine.run(every_row=max_experts is not None)
@@ -144,7 +144,9 @@ def select_by_sweep(
         raise InputError("criterion='evidence' learns its own penalty. Leave alpha out.")
     counts = sorted({min(k, _n_units(task.model)) for k in counts})
     for k in (counts[-1], counts[0]):
-        task.model.resized(k)  # refuses a model that is too large, or has a fixed number of experts
+        task.model.with_experts(
+            k
+        )  # refuses a model that is too large, or has a fixed number of experts
 
     def fitted(task: FitTask) -> dict[int, Fit]:
         """Workers get arrays alone. The largest fits go first, as they take longest."""

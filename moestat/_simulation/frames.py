@@ -114,7 +114,7 @@ def check_whole_weights(sample: Sample, what: str) -> None:
 
 
 def _variables(spec: Spec, rows: Rows, positions: Array) -> dict[str, Any]:
-    names = [*spec.variables, *spec.offers.values()]
+    names = [*spec.variables, *spec.availability.values()]
     columns = {name: spec.shown(name, rows.columns, rows.cases) for name in names}
     for name in {name for factor in spec.factors.values() for name in factor.expression.integers}:
         columns[name] = as_integers(columns[name], allow_missing=True)

@@ -29,7 +29,7 @@ def draw_categories(probabilities: Array, rng: np.random.Generator) -> Array:
 
 
 def _draw_classes(sample: Sample, params: Params, rng: np.random.Generator) -> Drawn:
-    """A row of weight w is listed once for each class that its w observations fall in."""
+    """Draw classes. A row of weight w is listed once for each class that its draws fall in."""
     z, rows = sample.to_rows(sample.z), np.arange(sample.n_rows)
     if sample.offsets is None:
         probabilities = predict(params, z, sample.x)

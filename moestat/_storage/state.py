@@ -64,7 +64,6 @@ _OPTIONS = "method accelerate alpha n_starts maxiter tol"
 _PRECISIONS = "gate mean deviation"
 _EVIDENCE = "log sizes effective terms"
 _STATISTICS = "llf entropy shares"
-_RUN = "converged shakes"
 _START = "kind objective iterations status"
 _DIAGNOSIS = "empty duplicates gate_separates separating_experts flat no_better_than_one"
 _DIAGNOSIS += " direction boundaries radius"
@@ -102,6 +101,8 @@ def write_estimates(fit: Fit) -> State:
         "penalty": _write_penalty(fit),
         "options": named(fit.settings, _OPTIONS),
         "history": fit.objectives,
+        "converged": fit.converged,
+        "shakes": fit.n_perturbations,
         "remaining_gain": fit.gain,
         "n_reached": fit.n_reached,
         "starts": [named(start, _START) for start in fit.starts],
@@ -109,7 +110,7 @@ def write_estimates(fit: Fit) -> State:
     }
     covariance = {"type": fit.given_cov_type} | named(fit, "n_clusters withheld")
     return {
-        "estimates": estimates | named(fit.statistics, _STATISTICS) | named(fit, _RUN),
+        "estimates": estimates | named(fit.statistics, _STATISTICS),
         "covariance": covariance | named(fit.covariance, _COVARIANCE),
     }
 
@@ -121,6 +122,8 @@ def read_estimates(state: State, model: Model, **others: Any) -> Fit:
     return Fit(
         model=model,
         objectives=estimates["history"],
+        converged=estimates["converged"],
+        n_perturbations=estimates["shakes"],
         params=Params(model.layout, estimates["coefficients"]),
         settings=Settings(reference=model.spec.reference, **options),
         gain=estimates["remaining_gain"],
@@ -131,7 +134,6 @@ def read_estimates(state: State, model: Model, **others: Any) -> Fit:
         given_cov_type=covariance["type"],
         covariance=Covariance(**picked(covariance, _COVARIANCE)),
         **_read_penalty(estimates["penalty"], model.spec),
-        **picked(estimates, _RUN),
         **picked(covariance, "n_clusters withheld"),
         **others,
     )
@@ -207,18 +209,20 @@ def _write_selection(selected: SelectedModel) -> State:
 
 def _read_selection(state: State, functions: Functions) -> SelectedModel:
     fit = read_fit(state["results"], functions)
-    resized, logit = fit.model.resized, state.get("one_logit")
+    with_experts, logit = fit.model.with_experts, state.get("one_logit")
     shared = {"clusters": fit.clusters, "use_t": fit.use_t}
 
     def other_fits(key: str) -> dict[int, Fit]:
-        return {k: read_estimates(saved, resized(k), **shared) for k, saved in state.get(key, ())}
+        return {
+            k: read_estimates(saved, with_experts(k), **shared) for k, saved in state.get(key, ())
+        }
 
     return SelectedModel(
         fit,
         tree=_read_tree(state["tree"], functions) if state.get("tree") else None,
         firm=state.get("firm", False),
         fits=other_fits("records"),
-        starts={k: Params(resized(k).layout, theta) for k, theta in state.get("starts", ())},
+        starts={k: Params(with_experts(k).layout, theta) for k, theta in state.get("starts", ())},
         unshrunk=other_fits("unshrunk"),
         min_share=state.get("min_share", 0.0),
         one_logit=logit and OneLogit(read_fit(logit["results"], functions), logit["base_bic"]),

@@ -90,7 +90,7 @@ def keywords_of(function: Callable[..., Any]) -> list[str]:
 
 
 def public(function: Callable[P, R]) -> Callable[P, R]:
-    """What every public call does around its work.
+    """Wrap a public function.
 
     A misspelt keyword lists the valid ones, BLAS is held to one thread, and Ctrl-C leaves
     no workers.

@@ -155,7 +155,7 @@ def test_devoting_an_expert_to_cost_leads_there(swiss_route):
     plain, rng = unwrap(swiss_route), np.random.default_rng(0)
     starts = Starts(Objective(plain.data.sample, 2, NO_PENALTY))
     lower = plain.read_params(from_apollos_start(swiss_route).params).theta
-    shakes = [starts.shaken(lower, turn, rng).theta for turn in [1, 2, 3, 4] * 4]
+    shakes = [starts.perturbed(lower, turn, rng).theta for turn in [1, 2, 3, 4] * 4]
     with quiet():
         ends = [swiss_route.fit(plain.coordinates.to_user(each), alpha=0.1).llf for each in shakes]
     assert sum(llf > -1550 for llf in ends) >= 3

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from threadpoolctl import threadpool_limits
 
 from moestat import SGMLMoE
-from moestat._likelihood import passes, row_blocks, tally
+from moestat._likelihood import passes, patterns, row_blocks
 from moestat._optimize.batched_lbfgs import BatchedObjective
 from moestat._optimize.objective import Objective
 from moestat._optimize.penalty import Ridge
@@ -33,21 +33,21 @@ def with_repeats(sample, seed):
 
 
 def tallied(sample, sparse=False):
-    """A copy that has a tally, though so small a sample gains nothing by it."""
+    """A copy that has patterns, though so small a sample gains nothing by them."""
     copy = replace(sample)
     with patch.multiple(
-        tally,
+        patterns,
         _LEAST_GAIN=1e-9,
         _SPARSE_UNIT=-1e3 if sparse else 1e3,
         may_repeat=lambda x: True,
     ):
-        assert (copy.tally.units.whole.sparse is not None) == sparse
+        assert (copy.patterns.units.whole.sparse is not None) == sparse
     return copy
 
 
 def plain(sample):
     copy = replace(sample)
-    copy.__dict__["tally"] = None
+    copy.__dict__["patterns"] = None
     return copy
 
 
@@ -102,7 +102,7 @@ def test_a_model_of_repeated_rows_has_the_textbooks_likelihood(case):
     )
     groups = np.tile(case.groups, copies) + 100 * np.arange(copies).repeat(n)
     model = SGMLMoE(y, x, case.k, z, reference=case.reference, freq_weights=weights, groups=groups)
-    assert len(model._plain.data.sample.tally.units) <= 2 * 25
+    assert len(model._plain.data.sample.patterns.units) <= 2 * 25
     expected = np.tile(case.loglikeobs(case.params), copies)
     assert_allclose(model.loglikeobs(case.params), expected, rtol=1e-10)
     assert_allclose(model.loglike(case.params), expected.sum(), rtol=1e-10)
@@ -116,8 +116,8 @@ def factors():
 
 
 def test_equal_rows_without_groups_are_merged_and_cost_less(factors):
-    assert factors.tally.x.shape[1] == 8
-    assert len(factors.tally.units) == 8 * 3
+    assert factors.patterns.x.shape[1] == 8
+    assert len(factors.patterns.units) == 8 * 3
     ours, theirs = (
         BatchedObjective(Objective(s, 2, Ridge(1)), 8) for s in (factors, plain(factors))
     )
@@ -126,13 +126,13 @@ def test_equal_rows_without_groups_are_merged_and_cost_less(factors):
 
 def test_a_continuous_gate_without_groups_is_ruled_out_before_any_rows_are_compared(factors):
     z = np.random.default_rng(0).normal(size=factors.z.shape)
-    with patch.object(tally, "distinct_rows", side_effect=AssertionError):
-        assert replace(factors, z=z).tally is None
+    with patch.object(patterns, "distinct_rows", side_effect=AssertionError):
+        assert replace(factors, z=z).patterns is None
 
 
 def test_no_tally_is_made_that_would_take_much_memory(factors):
-    with patch.object(tally, "_MOST_NUMBERS", 8 * factors.expert.size - 1):
-        assert replace(factors).tally is None
+    with patch.object(patterns, "_MOST_NUMBERS", 8 * factors.expert.size - 1):
+        assert replace(factors).patterns is None
 
 
 def test_threads_change_no_digit():
@@ -146,34 +146,34 @@ def test_threads_change_no_digit():
         with patch.object(row_blocks, "_LONGEST", 100), threadpool_limits(count):
             rough = BatchedObjective(objective, 8)
             found.append([*rough.at(thetas), *results(objective, thetas[0])])
-    assert objective.sample.tally is not None
+    assert objective.sample.patterns is not None
     assert rough.n_blocks > 8
     for first, second in zip(*found, strict=True):
         assert_array_equal(first, second)
 
 
 def test_a_pickled_sample_makes_its_tally_again(factors):
-    assert factors.tally is not None
+    assert factors.patterns is not None
     copy = pickle.loads(pickle.dumps(factors))
-    assert "tally" not in vars(copy)
-    assert_array_equal(copy.tally.x, factors.tally.x)
+    assert "patterns" not in vars(copy)
+    assert_array_equal(copy.patterns.x, factors.patterns.x)
 
 
 def test_continuous_rows_are_ruled_out_from_a_few_of_them():
     x = np.random.default_rng(0).normal(size=(2, 100_000))
-    assert not tally.may_repeat(x)
-    assert tally.may_repeat(np.tile(x[:, :50_000], 2))
+    assert not patterns.may_repeat(x)
+    assert patterns.may_repeat(np.tile(x[:, :50_000], 2))
 
 
 def test_rows_that_differ_in_sign_or_in_the_last_digit_are_distinct():
     x = np.array([[1, -1, 1, np.nextafter(1, 2), 0.0, -0.0], [2, -2, 2, 2, 1, 1]])
-    copies, index = tally.distinct_rows(x)
+    copies, index = patterns.distinct_rows(x)
     assert len(copies) == 4
     assert_array_equal(x[:, copies[index]], x)
 
 
 def test_different_rows_with_one_hash_are_not_merged():
     x = np.array([[1.0, 2.0, 1.0]])
-    with patch.object(tally, "_hashes", lambda columns, n: np.zeros(n, np.uint64)):
-        copies, index = tally.distinct_rows(x)
+    with patch.object(patterns, "_hashes", lambda columns, n: np.zeros(n, np.uint64)):
+        copies, index = patterns.distinct_rows(x)
     assert_array_equal(x[:, copies[index]], x)

@@ -40,7 +40,7 @@ def test_every_run_of_a_race_on_a_concave_problem_reaches_the_top(data):
     thetas = np.random.default_rng(0).normal(size=(7, objective.layout.size))
     starts = (Start("random", theta, tag) for tag, theta in enumerate(thetas))
     finishes = list(race(BatchedObjective(objective, 3), starts, 400, 1.5))
-    assert sorted(each.start.line for each in finishes) == list(range(7))
+    assert sorted(each.start.lineage for each in finishes) == list(range(7))
     top = model.fit(alpha=0.1).mle_retvals["history"][-1]
     assert_allclose([objective.at(each.theta).value for each in finishes], top, atol=0.02)
 
@@ -54,7 +54,7 @@ def test_an_easy_maximum_is_replicated_at_once(res):
 
 
 def test_a_maximum_that_was_not_replicated_says_what_to_do(monkeypatch):
-    monkeypatch.setattr(settings, "FULL", settings.FULL._replace(runs=8, founders=8))
+    monkeypatch.setattr(settings, "FULL", settings.FULL._replace(runs=8, fresh_starts=8))
     with quiet():
         res = rugged(6).fit(alpha=0.1)
     assert res.mle_retvals["n_reached"] < 3
@@ -118,7 +118,7 @@ def test_a_search_restarts_a_redundant_expert(flaw):
     space = SearchSpace(Objective(model._plain.data.sample, 4, WEAK_RIDGE), 400)
     seeds, no_others = [Start("given", start.theta)], settings.Effort(0, np.inf, 0)
     top = best.mle_retvals["history"][-1]
-    assert next(race(space.rough, iter(seeds), 400, 1.5)).value < top - 5
+    assert next(race(space.batched, iter(seeds), 400, 1.5)).value < top - 5
     found = explore(space, no_others, np.random.default_rng(0), seeds).leaders[0]
     assert found.value == pytest.approx(top, abs=0.2)
 
@@ -203,7 +203,7 @@ def test_the_best_known_maximum_of_the_election_data_is_replicated(seed):
 
 
 def test_the_trial_perturbs_a_maximum_that_all_its_fresh_starts_agree_on(monkeypatch):
-    """Every fresh start is put at a lower maximum of two experts, so only a shake can leave it."""
+    """Every fresh start is put at a lower maximum, so only a perturbation can leave it."""
     truth = SCENARIOS["four"]
     model = SGMLMoE.from_formula(formula_of(truth), simulate(truth, 1500, rng=0), 2)
     best = model.fit(alpha=0.1)
@@ -212,5 +212,5 @@ def test_the_trial_perturbs_a_maximum_that_all_its_fresh_starts_agree_on(monkeyp
     start = Start("regions", unwrap(lower).params.theta)
     monkeypatch.setattr(Starts, "fresh", lambda *_: start)
     assert model.fit(alpha=0.1).llf > lower.llf + 2
-    monkeypatch.setattr(settings, "TRIAL", settings.TRIAL._replace(challenges=0))
+    monkeypatch.setattr(settings, "TRIAL", settings.TRIAL._replace(perturbations=0))
     assert model.fit(alpha=0.1).llf == pytest.approx(lower.llf)

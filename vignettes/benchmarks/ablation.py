@@ -37,12 +37,15 @@ def _without(kinds: str, kind: str) -> list[tuple]:
 # For each variant, the (owner, attribute, value) that it changes.
 ON_REAL_DATA = {
     "as it is": [],
-    "no shakes": [(settings, "FULL", FULL._replace(founders=FULL.runs))],
+    "no perturbations": [(settings, "FULL", FULL._replace(fresh_starts=FULL.runs))],
     "no run is dropped": [(settings, "FULL", FULL._replace(patience=1e9))],
     "a third of the patience": [(settings, "FULL", FULL._replace(patience=0.5))],
     "one scale for all parameters": [(batched_lbfgs, "_SCALE_RANGE", 1.0)],
     **{f"no {kind} starts": _without("FRESH", kind) for kind in dict.fromkeys(Starts.FRESH)},
-    **{f"no {kind} shakes": _without("SHAKES", kind) for kind in dict.fromkeys(Starts.SHAKES)},
+    **{
+        f"no {kind} perturbations": _without("PERTURBATIONS", kind)
+        for kind in dict.fromkeys(Starts.PERTURBATIONS)
+    },
 }
 ON_SIMULATIONS = {
     "as it is": [],

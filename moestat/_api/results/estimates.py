@@ -355,7 +355,7 @@ class Estimates(Handle[Fit], LikelihoodModelResults):
             "history": self._plain.history,
             "remaining_gain": fit.gain,
             "n_reached": fit.n_reached,
-            "shakes": fit.shakes,
+            "shakes": fit.n_perturbations,
         }
 
     @property

@@ -46,7 +46,7 @@ class Predictions(Estimates):
         Parameters
         ----------
         exog : DataFrame, dict, Series or array, optional
-            The new rows. One with a missing value gets NaN. A selected model takes long
+            The new rows. One with a missing value gets NaN. A choice model takes long
             data, and gives a row for each case.
         which : str
             ``"prob"``: each class's probability. ``"label"``: the likeliest class.
@@ -155,7 +155,7 @@ class Predictions(Estimates):
         A numeric variable gets a slope, through every term it appears in. A factor, or a
         number that enters only by steps, gets the change from its base level to each other.
         An `EffectWarning` names any variable with a kink, a jump or no effect at all. In
-        selected data an attribute has a row for each alternative, such as ``car.price``, which
+        choice data an attribute has a row for each alternative, such as ``car.price``, which
         holds its own and cross effects.
 
         Parameters

@@ -28,48 +28,51 @@ def bic_penalty(objective: Objective) -> float:
 class Found(NamedTuple):
     """A maximum of a subsample."""
 
-    some: Subsample
+    subsample: Subsample
     run: Run
 
     def gain_over(self, fewer: Params) -> float:
-        """What it gains on the maximum near ``fewer``, for each parameter that it adds."""
-        smaller = self.some.part.resized(fewer.n_experts)
+        """Its gain over the maximum near the smaller model ``fewer``, per added parameter."""
+        smaller = self.subsample.part.with_experts(fewer.n_experts)
         below = approach(smaller, fewer.theta, settings.SHORT_RUN, warm=True)
         return (self.run.value - below.value) / (len(self.run.theta) - smaller.layout.size)
 
     def is_doubtful(self, fewer: Params) -> bool:
-        """Is the subsample thin, and does BIC there prefer one expert ``fewer``?"""
-        return self.some.is_thin and self.gain_over(fewer) < bic_penalty(self.some.part)
+        """Is the subsample thin, and does BIC on it prefer the model with one expert ``fewer``?"""
+        return self.subsample.is_thin and self.gain_over(fewer) < bic_penalty(self.subsample.part)
 
     def widened(
         self, fewer: Params, others: Sequence[Params], rng: np.random.Generator, maxiter: int
     ) -> "Found":
-        """The best that it, ``others``, or small additions to ``fewer`` reach on more rows."""
-        wide = Subsample(self.some.whole, rng, settings.WIDE)
+        """The best maximum on a wide subsample, from this, ``others``, or ``fewer`` enlarged."""
+        wide = Subsample(self.subsample.whole, rng, settings.WIDE)
         with progress.stage("looking for a small expert"):
             space = SearchSpace(wide.part, min(maxiter, settings.WIDE_PASSES))
             seeds = [Start("given", params.theta) for params in (self.run.params, *others)]
-            seeds += [space.starts.newcomer(fewer, turn, rng) for turn in range(settings.LANES - 1)]
+            seeds += [
+                space.starts.newcomer(fewer, turn, rng)
+                for turn in range(settings.PARALLEL_RUNS - 1)
+            ]
             leaders = explore(space, Effort(0, np.inf, 0), rng, seeds).leaders
             theta = (leaders or seeds)[0].theta
             return Found(wide, approach(wide.part, theta, min(maxiter, COLD_STEPS), warm=True))
 
 
-def _without_spare(some: Subsample, best: Run) -> Params | None:
+def _without_spare(subsample: Subsample, best: Run) -> Params | None:
     """``best`` with one expert fewer, if that expert is doubtful; else None."""
-    if not (some.is_thin and some.whole.layout.exchangeable):
+    if not (subsample.is_thin and subsample.whole.layout.exchangeable):
         return None
-    fewer = reductions(some.sample, best.params)[0].params
-    return fewer if Found(some, best).is_doubtful(fewer) else None
+    fewer = reductions(subsample.sample, best.params)[0].params
+    return fewer if Found(subsample, best).is_doubtful(fewer) else None
 
 
-def has_spare(some: Subsample, best: Run) -> bool:
-    return _without_spare(some, best) is not None
+def has_spare(subsample: Subsample, best: Run) -> bool:
+    return _without_spare(subsample, best) is not None
 
 
-def _with_near(some: Subsample, candidates: list[Candidate], near: Params) -> list[Candidate]:
+def _with_near(subsample: Subsample, candidates: list[Candidate], near: Params) -> list[Candidate]:
     """Add ``near``, found on all rows, to the candidates, in place of its subsample version."""
-    value = approach(some.part, near.theta, settings.SHORT_RUN, warm=True).value
+    value = approach(subsample.part, near.theta, settings.SHORT_RUN, warm=True).value
     others = [candidate for candidate in candidates if not same_maximum(candidate.run.value, value)]
     twins = [candidate for candidate in candidates if same_maximum(candidate.run.value, value)]
     reached = twins[0].reached if twins else 1
@@ -78,35 +81,35 @@ def _with_near(some: Subsample, candidates: list[Candidate], near: Params) -> li
 
 
 def to_all_rows(
-    some: Subsample,
+    subsample: Subsample,
     candidates: list[Candidate],
     near: Params | None,
     maxiter: int,
     rng: np.random.Generator,
 ) -> list[Candidate]:
     """The maxima of a subsample, best first, as maxima on all rows."""
-    best = Found(some, candidates[0].run)
+    best = Found(subsample, candidates[0].run)
     if (fewer := _without_spare(*best)) is not None:
-        some, run = best.widened(fewer, [] if near is None else [near], rng, maxiter)
+        subsample, run = best.widened(fewer, [] if near is None else [near], rng, maxiter)
         candidates = [Candidate(run)]
-    elif near is not None and not some.is_whole:
-        candidates = _with_near(some, candidates, near)
-    return on_all_rows(some, candidates, maxiter)
+    elif near is not None and not subsample.is_whole:
+        candidates = _with_near(subsample, candidates, near)
+    return on_all_rows(subsample, candidates, maxiter)
 
 
 def on_all_rows(
-    some: Subsample, candidates: list[Candidate], maxiter: int, bar: float = -np.inf
+    subsample: Subsample, candidates: list[Candidate], maxiter: int, threshold: float = -np.inf
 ) -> list[Candidate]:
-    """Continue each candidate on all rows, for as long as it may pass ``bar`` and the others."""
-    if some.is_whole:
+    """Continue each candidate on all rows, while it may pass ``threshold`` and the others."""
+    if subsample.is_whole:
         return candidates
     carried: list[Candidate] = []
-    wide = Subsample(some.whole, np.random.default_rng(0), settings.WIDE)
+    wide = Subsample(subsample.whole, np.random.default_rng(0), settings.WIDE)
     with progress.stage("on all rows"):
         for run, _, reached in candidates:
-            found = some.carry(run, min(maxiter, settings.LONG_RUN), bar)
-            # A wide subsample's information costs less than a pass, and saves most exact steps.
-            guess = found.guess if wide.is_whole else wide.guess(found.run.params)
-            carried.append(Candidate(found.run, guess, reached))
-            bar = max(bar, found.run.value)
+            found = subsample.carry(run, min(maxiter, settings.LONG_RUN), threshold)
+            # A wide subsample's information costs less than a pass, and saves most steps.
+            curvature = found.curvature if wide.is_whole else wide.information(found.run.params)
+            carried.append(Candidate(found.run, curvature, reached))
+            threshold = max(threshold, found.run.value)
     return sorted(carried, key=lambda candidate: -candidate.run.value)

@@ -1,7 +1,7 @@
-"""One search: a race of runs from fresh starts, and from shakes of the best results.
+"""One search: a race of runs from fresh starts, and from perturbations of the best results.
 
-A *shake* is a random perturbation of a maximum, used as a new start. A *line* is a fresh start and
-all the shakes descended from it, so two lines that end at one maximum found it independently.
+A *lineage* is a fresh start with all the perturbations descended from it, so two lineages that
+end at one maximum found it independently.
 """
 
 from collections import Counter
@@ -14,7 +14,7 @@ import numpy as np
 from moestat._fitting.search import settings
 from moestat._fitting.search.settings import Effort
 from moestat._fitting.search.starts import Start, Starts, redundant_expert
-from moestat._optimize.batched_lbfgs import BatchedObjective, Lanes
+from moestat._optimize.batched_lbfgs import BatchedObjective, ParallelRuns
 from moestat._optimize.objective import Objective
 from moestat._utils import progress
 from moestat._utils.typing import Array
@@ -53,46 +53,50 @@ def race(
     starts: Iterator[Start],
     most_passes: int,
     patience: float,
-    bar: float = -np.inf,
+    threshold: float = -np.inf,
 ) -> Iterator[Finish]:
     """Yield each run as it ends, and only then draw the start that replaces it.
 
-    ``bar`` is a value that is known already, which the runs must be able to catch.
+    ``threshold`` is a value that is known already, which the runs must be able to catch.
     """
     if not (running := list(islice(starts, objective.width))):
         return
-    lanes = Lanes(objective, np.array([start.theta for start in running]))
+    batch = ParallelRuns(objective, np.array([start.theta for start in running]))
     before = np.full((2, len(running)), np.nan)  # the values one and two checks ago
     while running:
         for _ in range(min(settings.CHECK_INTERVAL, most_passes)):
-            lanes.step()
+            batch.step()
         progress.tick()
-        values, ages = lanes.values.copy(), lanes.ages
+        values, ages = batch.values.copy(), batch.ages
         alive = np.isfinite(values)
         gains = np.where(alive, values, np.nan) - before
         before = np.array([values, before[0]])
-        bar = max(bar, values.max())
-        still = resolution(bar)
+        threshold = max(threshold, values.max())
+        still = resolution(threshold)
         converged = gains[1] < still
         hope = patience * ages * gains[1] / (2 * settings.CHECK_INTERVAL)
-        outpaced = values + hope + settings.SAME_MAXIMUM * still < bar
+        outpaced = values + hope + settings.SAME_MAXIMUM * still < threshold
         over = converged | outpaced | ~alive | (ages + settings.CHECK_INTERVAL > most_passes)
-        open_lanes = np.ones(len(running), dtype=bool)
-        for lane in np.flatnonzero(over).tolist():
-            theta = lanes.thetas[lane].copy()
+        is_running = np.ones(len(running), dtype=bool)
+        for place in np.flatnonzero(over).tolist():
+            theta = batch.thetas[place].copy()
             yield Finish(
-                running[lane], theta, float(values[lane]), int(ages[lane]), bool(converged[lane])
+                running[place],
+                theta,
+                float(values[place]),
+                int(ages[place]),
+                bool(converged[place]),
             )
             start = next(starts, None)
             if start is None:
-                open_lanes[lane] = False
+                is_running[place] = False
             else:
-                running[lane], before[:, lane] = start, np.nan
-                lanes.restart(lane, start.theta)
-        if not open_lanes.all():
-            lanes.keep(open_lanes)
-            running = [start for start, kept in zip(running, open_lanes, strict=True) if kept]
-            before = before[:, open_lanes]
+                running[place], before[:, place] = start, np.nan
+                batch.restart(place, start.theta)
+        if not is_running.all():
+            batch.keep(is_running)
+            running = [start for start, kept in zip(running, is_running, strict=True) if kept]
+            before = before[:, is_running]
 
 
 class SearchSpace:
@@ -100,38 +104,45 @@ class SearchSpace:
 
     def __init__(self, objective: Objective, maxiter: int) -> None:
         self.objective, self.most_passes = objective, min(maxiter + 1, settings.LONGEST_RUN)
-        self.rough, self.starts = BatchedObjective(objective, settings.LANES), Starts(objective)
-        self.pass_work = self.rough.work + settings.CALL_WORK
+        self.batched, self.starts = (
+            BatchedObjective(objective, settings.PARALLEL_RUNS),
+            Starts(objective),
+        )
+        self.pass_work = self.batched.work + settings.CALL_WORK
 
 
 class SearchLog:
-    """What a search has found: each line's best finish, and what it all cost."""
+    """What a search has found: each lineage's best finish, and what it all cost."""
 
     def __init__(self) -> None:
-        self.lines: dict[int, Finish] = {}
-        self.runs = self.passes = self.shakes = 0
+        self.lineages: dict[int, Finish] = {}
+        self.runs = self.passes = self.n_perturbations = 0
 
     def add(self, finish: Finish) -> None:
         self.runs, self.passes = self.runs + 1, self.passes + finish.passes
-        known = self.lines.get(finish.start.line)
+        known = self.lineages.get(finish.start.lineage)
         if known is None or finish.value > known.value:
-            self.lines[finish.start.line] = finish
+            self.lineages[finish.start.lineage] = finish
 
     @property
     def leaders(self) -> list[Finish]:
-        """The lines' distinct maxima, best first."""
-        return distinct(list(self.lines.values()))
+        """The lineages' distinct maxima, best first."""
+        return distinct(list(self.lineages.values()))
 
     @property
     def agreeing(self) -> int:
-        """The number of lines at the best maximum."""
-        best = max((finish.value for finish in self.lines.values()), default=-np.inf)
-        return sum(same_maximum(best, finish.value) for finish in self.lines.values())
+        """The number of lineages at the best maximum."""
+        best = max((finish.value for finish in self.lineages.values()), default=-np.inf)
+        return sum(same_maximum(best, finish.value) for finish in self.lineages.values())
 
 
-def _shake(space: SearchSpace, parent: Finish, log: SearchLog, rng: np.random.Generator) -> Start:
-    log.shakes += 1
-    return space.starts.shaken(parent.theta, log.shakes, rng)._replace(line=parent.start.line)
+def _perturbation(
+    space: SearchSpace, parent: Finish, log: SearchLog, rng: np.random.Generator
+) -> Start:
+    log.n_perturbations += 1
+    return space.starts.perturbed(parent.theta, log.n_perturbations, rng)._replace(
+        lineage=parent.start.lineage
+    )
 
 
 def _supply(
@@ -141,55 +152,57 @@ def _supply(
     log: SearchLog,
     rng: np.random.Generator,
 ) -> Iterator[Start]:
-    """The next start is chosen only when a lane is free, and so from all that is known by then."""
-    shaken = Counter[int]()
-    for line, seed in enumerate(seeds, -len(seeds)):
-        yield seed._replace(line=line)
+    """The next start is chosen only when a run has ended, and so from all that is known by then."""
+    perturbed = Counter[int]()
+    for lineage, seed in enumerate(seeds, -len(seeds)):
+        yield seed._replace(lineage=lineage)
     runs = min(effort.runs, settings.RUNS_PER_PARAMETER * space.objective.layout.size)
-    for turn in range(max(runs, effort.founders)):
-        if log.passes * space.pass_work > effort.work or log.agreeing >= settings.ENOUGH_LINES:
+    for turn in range(max(runs, effort.fresh_starts)):
+        if log.passes * space.pass_work > effort.work or log.agreeing >= settings.ENOUGH_LINEAGES:
             return
         leaders = log.leaders
-        if turn < effort.founders or not leaders:
-            yield space.starts.fresh(turn, rng)._replace(line=turn)
+        if turn < effort.fresh_starts or not leaders:
+            yield space.starts.fresh(turn, rng)._replace(lineage=turn)
         else:
-            # Each maximum is half as likely as the one above, and less for every earlier shake.
+            # Each maximum is half as likely as the one above, and less so each time it is used.
             odds = np.array(
-                [0.5**i / (4 + shaken[round(leader.value)]) for i, leader in enumerate(leaders)]
+                [0.5**i / (4 + perturbed[round(leader.value)]) for i, leader in enumerate(leaders)]
             )
             parent = leaders[rng.choice(len(leaders), p=odds / odds.sum())]
-            shaken[round(parent.value)] += 1
-            yield _shake(space, parent, log, rng)
+            perturbed[round(parent.value)] += 1
+            yield _perturbation(space, parent, log, rng)
 
 
 def _challengers(
     space: SearchSpace, effort: Effort, best: Finish, log: SearchLog, rng: np.random.Generator
 ) -> Iterator[Start]:
-    """Restarts of the best maximum's dead or duplicate expert, if it has one, and its shakes.
+    """Restarts of any dead or duplicate expert of the best maximum, and then perturbations.
 
-    Fresh starts can all end at one wide maximum, beside a higher one that only a shake finds.
+    Fresh starts can all end at one maximum, beside a higher one that only a perturbation finds.
     """
     k = redundant_expert(space.objective.sample, space.objective.params(best.theta))
     if k is not None:
-        for _ in range(settings.LANES):
-            yield space.starts.replaced(best.theta, k, rng)._replace(line=best.start.line)
-    for _ in range(effort.challenges):
+        for _ in range(settings.PARALLEL_RUNS):
+            yield space.starts.replaced(best.theta, k, rng)._replace(lineage=best.start.lineage)
+    for _ in range(effort.perturbations):
         if log.passes * space.pass_work <= effort.work:
-            yield _shake(space, best, log, rng)
+            yield _perturbation(space, best, log, rng)
 
 
 def explore(
     space: SearchSpace, effort: Effort, rng: np.random.Generator, seeds: Sequence[Start] = ()
 ) -> SearchLog:
-    """``seeds`` are starts to try first. Each founds a line."""
+    """``seeds`` are starts to try first. Each founds a lineage."""
     log = SearchLog()
-    affordable = max(effort.work / (settings.LANES * space.pass_work), settings.SHORTEST_RUN)
+    affordable = max(
+        effort.work / (settings.PARALLEL_RUNS * space.pass_work), settings.SHORTEST_RUN
+    )
 
     most_passes = int(min(space.most_passes, affordable))
 
-    def run(starts: Iterator[Start], patience: float, bar: float = -np.inf) -> None:
+    def run(starts: Iterator[Start], patience: float, threshold: float = -np.inf) -> None:
         with np.errstate(all="ignore"):  # a run that breaks down loses the race
-            for finish in race(space.rough, starts, most_passes, patience, bar):
+            for finish in race(space.batched, starts, most_passes, patience, threshold):
                 log.add(finish)
 
     run(_supply(space, effort, seeds, log, rng), effort.patience)

@@ -55,7 +55,7 @@ class SearchResult:
 
     finalists: list[Candidate]
     starts: list[StartRecord]
-    shakes: int = 0
+    n_perturbations: int = 0
 
     @property
     def reached(self) -> int:
@@ -73,11 +73,11 @@ class _Summary(NamedTuple):
 
     leaders: list[Finish]
     passes: int
-    shakes: int = 0
+    n_perturbations: int = 0
 
     @classmethod
     def of(cls, log: SearchLog) -> "_Summary":
-        return cls(log.leaders[: settings.FINALISTS], log.passes, log.shakes)
+        return cls(log.leaders[: settings.FINALISTS], log.passes, log.n_perturbations)
 
 
 def resume(objective: Objective, run: Run, steps: int) -> Run:
@@ -87,17 +87,17 @@ def resume(objective: Objective, run: Run, steps: int) -> Run:
 
 
 def one_expert_start(sample: Sample, maxiter: int) -> tuple[Params, Array | None]:
-    """Zero or, on large data, the fit to a subsample with a guess at the information."""
-    some = Subsample(Objective(sample, 1, NO_PENALTY), np.random.default_rng(0), TO_START)
-    zero = np.zeros(some.whole.layout.size)
-    if some.is_whole:
-        return some.whole.params(zero), None
-    params = approach(some.part, zero, min(maxiter, SHORT_RUN), warm=True).params
-    return params, some.guess(params)
+    """Zero or, on large data, the fit to a subsample with its estimate of the information."""
+    subsample = Subsample(Objective(sample, 1, NO_PENALTY), np.random.default_rng(0), TO_START)
+    zero = np.zeros(subsample.whole.layout.size)
+    if subsample.is_whole:
+        return subsample.whole.params(zero), None
+    params = approach(subsample.part, zero, min(maxiter, SHORT_RUN), warm=True).params
+    return params, subsample.information(params)
 
 
 def as_run(objective: Objective, finish: Finish) -> Run:
-    """Where a rough run ended, with its exact value."""
+    """Where a single-precision run ended, with its exact value."""
     return Run(objective.params(finish.theta), [objective.at(finish.theta).value], False)
 
 
@@ -131,13 +131,13 @@ def _searches(
     """``count`` independent searches. Only the first is given the ``seeds`` as starts."""
     tasks = [(stream, () if i else seeds) for i, stream in enumerate(rng.spawn(count))]
     threaded = (
-        space.pass_work > settings.WORTH_THREADS and space.rough.n_blocks < settings.ENOUGH_BLOCKS
+        space.pass_work > settings.WORTH_THREADS and space.batched.n_blocks < settings.ENOUGH_BLOCKS
     )
     return results_in_order(partial(_one_search, space), tasks, n_jobs, threaded, may_stop)
 
 
 def _until_agreed(
-    some: Subsample,
+    subsample: Subsample,
     space: SearchSpace,
     budget: float,
     seeds: Sequence[Start],
@@ -154,7 +154,7 @@ def _until_agreed(
             if is_replicated or work * (1 + 0.5 / len(done)) > budget:
                 break
             # A spare expert fits the subsample's noise, so its maximum is not worth replicating.
-            if best and has_spare(some, as_run(some.part, best[0])):
+            if best and has_spare(subsample, as_run(subsample.part, best[0])):
                 break
     return done
 
@@ -172,7 +172,7 @@ def _records(objective: Objective, searches: Sequence[_Summary]) -> list[StartRe
 
 
 def _candidates(objective: Objective, searches: list[_Summary]) -> list[Candidate]:
-    """Searches that agree on a maximum with a redundant expert have replicated a smaller model."""
+    """The best maxima. One with a redundant expert is not counted as replicated."""
     if not (leaders := _leaders(searches)):
         raise FloatingPointError("every start failed: no run stayed finite")
     runs = [as_run(objective, leader) for leader in leaders]
@@ -214,39 +214,40 @@ def short_search(
 
 def single_run(objective: Objective, maxiter: int, rng: np.random.Generator) -> SearchResult:
     """One exact run from a k-means start."""
-    some = Subsample(objective, rng)
-    start = kmeans_start(some.sample, objective.layout.n_experts, rng.spawn(1)[0])
-    run = approach(some.part, start.theta, min(maxiter, SHORT_RUN))
-    run = resume(some.part, run, min(maxiter, LONG_RUN) - run.iterations)
+    subsample = Subsample(objective, rng)
+    start = kmeans_start(subsample.sample, objective.layout.n_experts, rng.spawn(1)[0])
+    run = approach(subsample.part, start.theta, min(maxiter, SHORT_RUN))
+    run = resume(subsample.part, run, min(maxiter, LONG_RUN) - run.iterations)
     record = StartRecord("kmeans", run.value, run.iterations, "best")
-    return SearchResult(on_all_rows(some, [Candidate(run)], maxiter), [record])
+    return SearchResult(on_all_rows(subsample, [Candidate(run)], maxiter), [record])
 
 
 def _found(
-    some: Subsample,
+    subsample: Subsample,
     searches: list[_Summary],
     near: Params | None,
     maxiter: int,
     rng: np.random.Generator,
 ) -> SearchResult:
     """The searches' best maxima, on all rows."""
-    candidates, records = _candidates(some.part, searches), _records(some.part, searches)
-    finalists = to_all_rows(some, candidates, near, maxiter, rng)
-    return SearchResult(finalists, records, sum(search.shakes for search in searches))
+    candidates, records = _candidates(subsample.part, searches), _records(subsample.part, searches)
+    finalists = to_all_rows(subsample, candidates, near, maxiter, rng)
+    return SearchResult(finalists, records, sum(search.n_perturbations for search in searches))
 
 
-def _by_line(log: SearchLog) -> list[_Summary]:
-    """Each line of a search as a search of its own. The first is given all the shakes."""
-    ends = (finish for _, finish in sorted(log.lines.items()))
+def _by_lineage(log: SearchLog) -> list[_Summary]:
+    """Each lineage as a search of its own. The first is credited with all the perturbations."""
+    ends = (finish for _, finish in sorted(log.lineages.items()))
     return [
-        _Summary(distinct([end]), end.passes, 0 if i else log.shakes) for i, end in enumerate(ends)
+        _Summary(distinct([end]), end.passes, 0 if i else log.n_perturbations)
+        for i, end in enumerate(ends)
     ]
 
 
 def _is_easy(trial: SearchLog) -> bool:
     """Did many of the trial's runs end at one maximum, and none converge to another?"""
-    maxima = distinct([finish for finish in trial.lines.values() if finish.converged])
-    needed = max(settings.ENOUGH_LINES, settings.EASY_SHARE * len(trial.lines))
+    maxima = distinct([finish for finish in trial.lineages.values() if finish.converged])
+    needed = max(settings.ENOUGH_LINEAGES, settings.EASY_SHARE * len(trial.lineages))
     return trial.agreeing >= needed and len(maxima) <= 1
 
 
@@ -262,31 +263,33 @@ def search(
     """Make ``count`` independent searches, or with None as many as the problem needs.
 
     The first also starts from ``near``. Given an ``effort``, None makes one search instead, whose
-    lines count as the independent searches.
+    lineages count as the independent searches.
     """
     seeds = [] if near is None else [Start("merged", near.theta)]
     if count is None and effort is not None:
-        some = Subsample(objective, rng)
-        log = explore(SearchSpace(some.part, maxiter), effort, rng, seeds)
-        for end in log.leaders[: settings.UNSETTLED_FINALISTS] if some.has_far_rows else ():
-            run = approach(some.part, end.theta, min(maxiter, LONG_RUN), warm=True)
+        subsample = Subsample(objective, rng)
+        log = explore(SearchSpace(subsample.part, maxiter), effort, rng, seeds)
+        for end in (
+            log.leaders[: settings.UNSETTLED_FINALISTS] if subsample.has_outlying_rows else ()
+        ):
+            run = approach(subsample.part, end.theta, min(maxiter, LONG_RUN), warm=True)
             log.add(Finish(end.start, run.theta, run.value, run.iterations, run.converged))
-        return _found(some, _by_line(log), near, maxiter, rng)
+        return _found(subsample, _by_lineage(log), near, maxiter, rng)
     if count is None:
         few = Subsample(objective, rng, TO_START)
         space = SearchSpace(few.part, maxiter)
         log = explore(space, settings.TRIAL, rng, seeds)
         if _is_easy(log):
-            found = _found(few, _by_line(log), near, maxiter, rng)
+            found = _found(few, _by_lineage(log), near, maxiter, rng)
             if found.reached >= REPLICATED or has_spare(few, as_run(few.part, log.leaders[0])):
                 return found
             near = found.finalists[0].run.params  # all rows prefer another maximum
         seeds += [leader.start._replace(theta=leader.theta) for leader in log.leaders[:1]]
-    some = Subsample(objective, rng)
+    subsample = Subsample(objective, rng)
     if count is None:
         budget = settings.BUDGET - log.passes * space.pass_work
-        space = space if few.is_whole else SearchSpace(some.part, maxiter)
-        searches = _until_agreed(some, space, budget, seeds, rng, n_jobs)
+        space = space if few.is_whole else SearchSpace(subsample.part, maxiter)
+        searches = _until_agreed(subsample, space, budget, seeds, rng, n_jobs)
     else:
-        searches = list(_searches(SearchSpace(some.part, maxiter), count, seeds, rng, n_jobs))
-    return _found(some, searches, near, maxiter, rng)
+        searches = list(_searches(SearchSpace(subsample.part, maxiter), count, seeds, rng, n_jobs))
+    return _found(subsample, searches, near, maxiter, rng)

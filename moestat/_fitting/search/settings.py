@@ -19,40 +19,40 @@ class Effort(NamedTuple):
 
     runs: int
     work: float
-    founders: int  # fresh starts at the outset
+    fresh_starts: int  # at the outset
     patience: float = PATIENCE
-    challenges: int = 0  # shakes of the best maximum at the end, and of any that beats it
+    perturbations: int = 0  # of the best maximum at the end, and of any that beats it
 
 
 # Runs that are stepped in one pass. Fewer pay more for NumPy's calls, and more gain nothing.
-LANES = 8
+PARALLEL_RUNS = 8
 
 # The trial is patient with its fresh starts, so that any second maximum shows itself.
-TRIAL = Effort(runs=16, work=4e8, founders=16, patience=6, challenges=16)
+TRIAL = Effort(runs=16, work=4e8, fresh_starts=16, patience=6, perturbations=16)
 # One full search finds the best maximum of a hard real problem about half of the time.
-FULL = Effort(runs=256, work=5e8, founders=16)
+FULL = Effort(runs=256, work=5e8, fresh_starts=16)
 # A short search serves where seeds from similar fits do most of the work.
-SHORT = Effort(runs=16, work=1.5e8, founders=LANES)
-# A selection makes the next four. Its over-fit feeds every row: with 8 runs, the evidence and DSC
-# more often miss a real expert.
-OVERFITTING = Effort(runs=24, work=2e8, founders=LANES)
-# The given starts alone, and then with shakes of their best. Fresh starts all but never beat those.
-SEEDED = Effort(runs=0, work=SHORT.work, founders=0)
-PERTURBING = Effort(runs=0, work=2e8, founders=0, challenges=16)
-# A choice has had those, so one search serves to replicate its maximum.
-CONFIRMING = Effort(runs=64, work=FULL.work, founders=LANES, challenges=16)
+SHORT = Effort(runs=16, work=1.5e8, fresh_starts=PARALLEL_RUNS)
+# The next four efforts are a selection's. Every row starts from its over-fit, and with only 8 runs
+# for that, the evidence and DSC more often miss a real expert.
+OVERFITTING = Effort(runs=24, work=2e8, fresh_starts=PARALLEL_RUNS)
+# The given starts alone, and then with perturbations of their best. Fresh starts seldom win.
+SEEDED = Effort(runs=0, work=SHORT.work, fresh_starts=0)
+PERTURBING = Effort(runs=0, work=2e8, fresh_starts=0, perturbations=16)
+# The chosen row has been raced already, so one search is enough to replicate its maximum.
+CONFIRMING = Effort(runs=64, work=FULL.work, fresh_starts=PARALLEL_RUNS, perturbations=16)
 # The default's trial and searches together may do this much work.
 BUDGET, MOST_SEARCHES = 3.2e9, 10
 
 # Small models have few maxima, so a search makes no more runs than this for each parameter.
 RUNS_PER_PARAMETER = 4
-# A search ends once this many of its lines share its best maximum.
-ENOUGH_LINES = 4
+# A search ends once this many of its lineages share its best maximum.
+ENOUGH_LINEAGES = 4
 # A problem is easy if this share of the trial's runs agree. A quarter often agree on a hard one.
 EASY_SHARE = 1 / 3
 # The maxima of a search that are kept, as another penalty or more rows may reorder them.
 FINALISTS = 3
-# Far rows can leave a race's runs hundreds short of their maxima. This many then get exact steps.
+# Outlying rows can leave a race's runs far short of their maxima. This many then get exact steps.
 UNSETTLED_FINALISTS = 5
 
 # The passes allowed to a run are what the search's work pays for, within these limits.
@@ -64,7 +64,7 @@ CONVERGED_GAIN, RELATIVE_ERROR = 0.01, 2e-7
 # Runs that end within this many times that gain are at one maximum.
 SAME_MAXIMUM = 10
 
-# NumPy's calls in a pass cost as much as this many logits, for each lane.
+# NumPy's calls in a pass cost as much as this many logits, for each run.
 CALL_WORK = 12_000
 # With less work than this in a pass, searches in threads would only wait for each other.
 WORTH_THREADS = 60_000
@@ -75,17 +75,17 @@ ENOUGH_BLOCKS = 4
 # Large data: the sizes of subsamples, and the way from one to all rows.
 
 
-class Size(NamedTuple):
+class SubsampleSize(NamedTuple):
     least_rows: int
     rows_per_parameter: int
     least_share: float = 0.0
 
 
 # Subsamples that find starts near the maxima of all rows, and that rank those maxima rightly.
-TO_START, TO_COMPARE = Size(3000, 75), Size(10_000, 100)
+TO_START, TO_COMPARE = SubsampleSize(3000, 75), SubsampleSize(10_000, 100)
 # A wide subsample shows an expert with one row in 200, which those two miss.
-WIDE = Size(50_000, 500, 0.1)
-# With long groups those rows are few units, and the gate learns from units alone.
+WIDE = SubsampleSize(50_000, 500, 0.1)
+# A subsample also needs this many units for each expert, as the gate learns from units alone.
 UNITS_PER_EXPERT = 200
 # A subsample is thin if all rows are this many times more. Otherwise a wide one would add little.
 THIN = 5

@@ -32,11 +32,11 @@ _POOLED_STEPS = 6  # of Newton's method: a start needs the signs and sizes alone
 class Start(NamedTuple):
     kind: str
     theta: Array
-    line: int = 0  # the line of a search that the start belongs to
+    lineage: int = 0  # the number of the fresh start from which this one descends
 
 
 def _pulled_in(x: Array) -> Array:
-    """Whitened columns with their far rows shortened, as a start made of one has huge logits."""
+    """Whitened columns with outlying rows shortened, as a start made from one has huge logits."""
     discounts = whitened_discounts(x, None)
     return x if discounts is None else x * np.sqrt(discounts)
 
@@ -70,8 +70,8 @@ class Starts:
 
     @cached_property
     def _pooled(self) -> Array:
-        """The coefficients of a single expert, roughly."""
-        single = self._objective.resized(1)
+        """The coefficients of a single expert, after a few steps."""
+        single = self._objective.with_experts(1)
         run = approach(single, np.zeros(single.layout.size), _POOLED_STEPS, warm=True)
         return run.params.split()[1]
 
@@ -81,7 +81,7 @@ class Starts:
 
     @cached_property
     def _attributes(self) -> Array:
-        """A choice model's atom is a vector, and these are its weightiest attributes."""
+        """A choice model's attributes with the largest coefficients. Other models have none."""
         return np.argsort(-np.abs(self._atom.ravel()))[: _MOST_DEVOTED * (self._atom.ndim == 1)]
 
     def _noise(self, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -156,21 +156,21 @@ class Starts:
 
     # The kinds of start, which take turns.
     FRESH: ClassVar = ["regions", "scaled", "regions", "classes"]
-    SHAKES: ClassVar = ["soften", "replace", "soften", "blend"]
+    PERTURBATIONS: ClassVar = ["soften", "replace", "soften", "blend"]
 
     def fresh(self, turn: int, rng: np.random.Generator) -> Start:
         """A start that owes nothing to earlier runs."""
         kind = self.FRESH[turn % len(self.FRESH)]
         return Start(kind, self._layout.pack(*getattr(self, f"_{kind}")(rng)).theta)
 
-    def shaken(self, theta: Array, turn: int, rng: np.random.Generator) -> Start:
-        """A start that keeps part of a maximum. A sharp gate would lock it in, so it is softened.
+    def perturbed(self, theta: Array, turn: int, rng: np.random.Generator) -> Start:
+        """A start that keeps part of a maximum. The gate is flattened, so that units can move.
 
-        A choice model's first shakes ``devote`` an expert to each attribute in turn, as some
-        people choose by price alone, and no other start is likely to find them.
+        A choice model's first perturbations ``devote`` an expert to each attribute in turn, as
+        some people choose by price alone, and no other start is likely to find them.
         """
         kind, (gate, experts) = (
-            self.SHAKES[turn % len(self.SHAKES)],
+            self.PERTURBATIONS[turn % len(self.PERTURBATIONS)],
             Params(self._layout, theta).unpack(),
         )
         if 0 < turn <= len(self._attributes):

@@ -6,7 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from moestat._fitting.search.settings import EXACT_STEPS, THIN, TO_COMPARE, UNITS_PER_EXPERT, Size
+from moestat._fitting.search.settings import (
+    EXACT_STEPS,
+    THIN,
+    TO_COMPARE,
+    UNITS_PER_EXPERT,
+    SubsampleSize,
+)
 from moestat._likelihood.information import information
 from moestat._likelihood.layout import Params
 from moestat._likelihood.products import weigh
@@ -19,10 +25,10 @@ from moestat._utils.typing import Array
 
 
 class Candidate(NamedTuple):
-    """A run, a guess at the unpenalised information there, and how many searches found it."""
+    """A run, an estimate of the unpenalised information there, and how many searches found it."""
 
     run: Run
-    guess: Array | None = None
+    curvature: Array | None = None
     reached: int = 1
 
 
@@ -42,7 +48,9 @@ def _drawn(sample: Sample, units: int, rng: np.random.Generator) -> Sample:
 class Subsample:
     """``part`` is the objective ``whole`` on a subsample, or itself if the data are small."""
 
-    def __init__(self, whole: Objective, rng: np.random.Generator, size: Size = TO_COMPARE) -> None:
+    def __init__(
+        self, whole: Objective, rng: np.random.Generator, size: SubsampleSize = TO_COMPARE
+    ) -> None:
         self.whole = self.part = whole
         sample, layout = whole.sample, whole.layout
         rows = max(
@@ -68,9 +76,9 @@ class Subsample:
         return self.whole.sample.n_rows >= THIN * self.sample.n_rows
 
     @property
-    def has_far_rows(self) -> bool:
-        """Is it part of data with far rows, whose maxima take more passes than a race has?"""
-        return not self.is_whole and self.whole.sample.has_far_rows
+    def has_outlying_rows(self) -> bool:
+        """Do the whole data have outlying rows? Their maxima take more passes than a race has."""
+        return not self.is_whole and self.whole.sample.has_outlying_rows
 
     def under(self, penalty: Penalty, n_experts: int | None = None) -> "Subsample":
         """The same rows under another penalty, and perhaps with another number of experts."""
@@ -81,24 +89,26 @@ class Subsample:
             other.part = Objective(self.sample, count, penalty.for_subsample(fraction))
         return other
 
-    def guess(self, params: Params) -> Array:
+    def information(self, params: Params) -> Array:
         """The unpenalised information of all rows, as the subsample estimates it."""
         scale = self.whole.sample.row_total / self.sample.row_total
         return scale * information(self.sample, params)
 
-    def carry(self, run: Run, maxiter: int, bar: float = -np.inf) -> Candidate:
-        """Continue a subsample's run on all rows, giving up if it cannot reach ``bar``.
+    def carry(self, run: Run, maxiter: int, threshold: float = -np.inf) -> Candidate:
+        """Continue a subsample's run on all rows, giving up if it cannot reach ``threshold``.
 
         The subsample's information steers the steps, so a well-determined maximum takes a few.
         Any other goes on in single precision.
         """
         if self.is_whole:
             return Candidate(run)
-        whole, guess = self.whole, self.guess(run.params)
-        metric, steps = whole.with_penalty(guess), min(maxiter, EXACT_STEPS)
-        run = approach(whole, run.theta, steps, guess=metric, bar=bar)
+        whole, curvature = self.whole, self.information(run.params)
+        metric, steps = whole.with_penalty(curvature), min(maxiter, EXACT_STEPS)
+        run = approach(whole, run.theta, steps, curvature=metric, threshold=threshold)
         if run.iterations == steps < maxiter and not run.converged:
             climbed = SinglePrecision(whole) if SinglePrecision.suits(whole) else whole
-            run = approach(climbed, run.theta, maxiter - steps, guess=metric, bar=bar)
+            run = approach(
+                climbed, run.theta, maxiter - steps, curvature=metric, threshold=threshold
+            )
             run = replace(run, history=[whole.at(run.theta).value])
-        return Candidate(Run(run.params, [run.value], run.converged), guess)
+        return Candidate(Run(run.params, [run.value], run.converged), curvature)

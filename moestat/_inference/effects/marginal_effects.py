@@ -169,7 +169,7 @@ def _totals(
 
 
 def _at_mean(spec: Spec, scenario: _Scenario, mean: Array) -> Array:
-    """`_totals` at the mean designs. Choice sets have no mean, so each counts by its share."""
+    """`_totals` at the mean designs, for each set of available classes, weighted by its share."""
     edges = np.cumsum([len(spec.gate.names), len(spec.blank(0)), len(spec.gate.names)])
     parts, shares = np.split(mean[:, None], edges[edges < len(mean)]), None
     if OFFERED in scenario.values:

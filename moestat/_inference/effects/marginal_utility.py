@@ -82,7 +82,7 @@ class Utility:
         return variable
 
     def _change(self, name: str, of_design: Callable[[Design, Array], Array]) -> Change:
-        """A variable of the case acts through its own terms; its interactions are attributes'."""
+        """The columns that change. A variable of the case is valued by its own terms alone."""
         spec, n = self._spec, len(self.columns[name])
         of_case = any(
             name in spec.factors[factor].expression.variables

@@ -93,7 +93,7 @@ class ClassResponse(Response):
     def read(self, spec: Spec, rows: Rows) -> Outcomes:
         found = self._outcomes(spec, rows)
         for offered in spec.offered(rows.columns).values():
-            check_chosen(spec.offers, offered, found, spec.classes, rows.index)
+            check_chosen(spec.availability, offered, found, spec.classes, rows.index)
         return found
 
     @classmethod

@@ -1,4 +1,4 @@
-"""Passes over a `Tally`, at S parameter vectors at once and in either precision.
+"""Passes over `Patterns`, at S parameter vectors at once and in either precision.
 
 The log-likelihood is a sum of log-sum-exps over the experts: that of each unit's gate logit plus
 its log-likelihood, less that of the gate logit alone. Both are linear in some `Features`.
@@ -9,9 +9,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from moestat._likelihood.layout import Layout, Params
+from moestat._likelihood.patterns import FeatureBlocks, Features, Patterns
 from moestat._likelihood.posterior import pinned_softmax
 from moestat._likelihood.products import softmax_in_place
-from moestat._likelihood.tally import FeatureBlocks, Features, Tally
 from moestat._utils.typing import Array
 
 _DOUBLE, _SINGLE = np.dtype(np.float64), np.dtype(np.float32)
@@ -49,37 +49,37 @@ def _softmax_totals(features: FeatureBlocks, coefficients: Array) -> tuple[Array
     return total[:count], total[count:].reshape(coefficients.shape)
 
 
-class TallyStep:
+class PatternStep:
     """The E-step at ``thetas`` (S, size). Axes of length K * S run over the experts first."""
 
-    def __init__(self, tally: Tally, layout: Layout, thetas: Array) -> None:
-        self._tally, self._layout = tally, layout
+    def __init__(self, patterns: Patterns, layout: Layout, thetas: Array) -> None:
+        self._tally, self._layout = patterns, layout
         full, count, n_experts = layout.expand(thetas), len(thetas), layout.n_experts
         p, cut = layout.gate.p, layout.gate.size
         self._first_count = first = p + layout.expert.size
-        table = np.zeros((n_experts, count, first + tally.x.shape[1]), tally.x.dtype)
+        table = np.zeros((n_experts, count, first + patterns.x.shape[1]), patterns.x.dtype)
         table[1:, :, :p] = full[:, :cut].reshape(count, n_experts - 1, p).swapaxes(0, 1)
         table[:, :, p:first] = full[:, cut:].reshape(count, n_experts, -1).swapaxes(0, 1)
         flat = table.reshape(n_experts * count, -1)
         # (K * S, M-1, D)
-        self.probabilities = layout.expert.logits(flat[:, p:first], tally.x)
-        flat[:, first:] = -pinned_softmax(self.probabilities, tally.available)
+        self.probabilities = layout.expert.logits(flat[:, p:first], patterns.x)
+        flat[:, first:] = -pinned_softmax(self.probabilities, patterns.available)
         self._joint, self._gate = table, np.ascontiguousarray(table[:, :, :p])
 
     @classmethod
-    def at(cls, tally: Tally, params: Params) -> "TallyStep":
-        return cls(tally, params.layout, params.theta[None])
+    def at(cls, patterns: Patterns, params: Params) -> "PatternStep":
+        return cls(patterns, params.layout, params.theta[None])
 
     def totals(self) -> tuple[Array, Array, Array]:
         """The log-likelihoods (S,), the full scores, and each expert's weight on each row."""
-        tally, expert, p = self._tally, self._layout.expert, self._layout.gate.p
-        values, sums = _softmax_totals(tally.units, self._joint)
-        normalisers, expected = _softmax_totals(tally.gate, self._gate)
+        patterns, expert, p = self._tally, self._layout.expert, self._layout.gate.p
+        values, sums = _softmax_totals(patterns.units, self._joint)
+        normalisers, expected = _softmax_totals(patterns.gate, self._gate)
         row_weights = sums[..., self._first_count :].reshape(len(self.probabilities), -1)
-        fitted = self.probabilities * row_weights.astype(tally.x.dtype)[:, None]
+        fitted = self.probabilities * row_weights.astype(patterns.x.dtype)[:, None]
         by_gate = sums[1:, :, :p] - expected[1:]
         by_experts = sums[..., p : self._first_count]
-        by_experts -= expert.scores(fitted, tally.x).reshape(by_experts.shape)
+        by_experts -= expert.scores(fitted, patterns.x).reshape(by_experts.shape)
         scores = [part.swapaxes(0, 1).reshape(len(values), -1) for part in (by_gate, by_experts)]
         return values - normalisers, np.hstack(scores), row_weights
 
@@ -103,14 +103,16 @@ class TallyStep:
         return (statistics - block.times(mean, self._first_count) for mean in means)
 
 
-class SinglePrecisionTally:
-    """As `SinglePrecisionSample`, for a sample with a tally and ``count`` vectors at once."""
+class SinglePrecisionPatterns:
+    """As `SinglePrecisionSample`, for a sample with patterns and ``count`` vectors at once."""
 
-    def __init__(self, tally: Tally, layout: Layout, count: int) -> None:
-        self._tally = tally._replace(x=tally.x.astype(_SINGLE))
-        self.n_blocks = len(tally.units.blocks(_width(layout.n_experts * count, _SINGLE), _SINGLE))
+    def __init__(self, patterns: Patterns, layout: Layout, count: int) -> None:
+        self._tally = patterns._replace(x=patterns.x.astype(_SINGLE))
+        self.n_blocks = len(
+            patterns.units.blocks(_width(layout.n_experts * count, _SINGLE), _SINGLE)
+        )
 
     def loglikes_and_scores(self, layout: Layout, thetas: Array) -> tuple[Array, Array]:
         """(S, size) to (S,) and (S, size)."""
-        values, scores, _ = TallyStep(self._tally, layout, thetas).totals()
+        values, scores, _ = PatternStep(self._tally, layout, thetas).totals()
         return values, layout.project(scores)

@@ -1,4 +1,4 @@
-"""A sample whose rows repeat, reduced to its distinct rows and each unit's counts of them.
+"""A sample whose rows repeat, reduced to its *patterns*: distinct rows, with each unit's counts.
 
 An expert's logits are linear in its coefficients b. So a unit's log-likelihood under it is
 
@@ -24,9 +24,9 @@ from moestat._utils.typing import Array
 _DENSE_ENTRIES = 25
 # A sparse product costs as much as this many dense entries, for each unit and each nonzero count.
 _SPARSE_UNIT, _SPARSE_COUNT = 32, 10
-# The work of a tally's further NumPy calls, for each expert.
+# The work of the further NumPy calls on patterns, for each expert.
 _CALL_WORK = 500
-# A tally must make a pass this many times cheaper, to pay for its making and its memory.
+# Patterns must make a pass this many times cheaper, to repay finding and storing them.
 _LEAST_GAIN = 2
 # The distinct rows are one block, so their derivatives by an expert's coefficients may hold no
 # more numbers than this. The units' statistics may hold as many, or twice as many as the design.
@@ -88,8 +88,8 @@ class FeatureBlocks:
         return row_blocks.threaded_total(function, blocks)
 
 
-class Tally(NamedTuple):
-    """Units with the same gate row and the same responses are merged, and their weights added."""
+class Patterns(NamedTuple):
+    """The distinct rows. Units that agree in gate row and responses are merged."""
 
     x: Array  # (p, D), the experts' distinct rows
     available: Array | None  # (M, D), unless every row offers every class
@@ -119,7 +119,7 @@ def _statistics(expert: ExpertKind, x: Array, responses: csr_array) -> Array:
     return statistics
 
 
-def tally_if_cheaper(
+def patterns_if_cheaper(
     expert: ExpertKind,
     x: Array,
     z: Array,
@@ -127,8 +127,8 @@ def tally_if_cheaper(
     offsets: Array | None,
     repeats: Array | None,
     unit_weights: Array | None,
-) -> Tally | None:
-    """The tally of a `Sample`'s arrays, or None if passes over all its rows cost little more."""
+) -> Patterns | None:
+    """The patterns of a `Sample`'s arrays, or None if passes over all its rows cost little more."""
     n_rows, n_units, n_classes = x.shape[1], z.shape[1], expert.n_slots(x)
     row_work = n_classes + expert.size / 16
     allowed = n_rows * row_work / _LEAST_GAIN
@@ -175,7 +175,7 @@ def tally_if_cheaper(
     available = expert.available(x)
     if available is not None and available.all():
         available = None
-    return Tally(
+    return Patterns(
         x, available, FeatureBlocks(gate), FeatureBlocks(features), unit_index, gate_index, cost
     )
 
