@@ -4,6 +4,7 @@ from hypothesis import HealthCheck, settings
 
 from moestat import SGMLMoE
 from tests.support import survey
+from tests.support.choices import model, trips
 
 mpl.use("Agg")
 settings.register_profile(
@@ -34,3 +35,15 @@ def close_figures():
     import matplotlib.pyplot as plt
 
     plt.close("all")
+
+
+@pytest.fixture(scope="session")
+def long():
+    return trips()
+
+
+@pytest.fixture(scope="session")
+def fitted(long):
+    """With every kind of coefficient."""
+    options = {"by_alternative": "~ income + time", "gate": "~ age", "reference": "car"}
+    return model(long, "chosen ~ price", shared=["income"], **options).fit()

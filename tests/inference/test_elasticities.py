@@ -8,8 +8,8 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 from moestat import SGMLMoE
-from tests.choice.support import delta_errors, model, trips
 from tests.support import survey
+from tests.support.choices import delta_errors, model, trips
 
 
 @pytest.mark.parametrize("at", ["overall", "mean", "median"])

@@ -9,8 +9,7 @@ from numpy.testing import assert_allclose
 
 import moestat
 from moestat import InputError, SGMLMoE
-from tests.choice import support as choices
-from tests.support import Case, fit, quiet, survey
+from tests.support import Case, choices, fit, quiet, survey
 
 DATA = survey(600, repeats=6).assign(n=lambda d: 1 + d.index % 3, s=lambda d: 1 + d.id % 4)
 IS_NEW = (DATA.index % 6 > 3) | (DATA.id >= 90)

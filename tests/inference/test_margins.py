@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from moestat import EffectWarning, InputError, SGMLMoE
-from tests.inference.test_covariance import delta_errors
+from tests.fitting.test_covariance import delta_errors
 from tests.support import fit, quiet, survey
 
 

@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from moestat import InputError
-from tests.choice.support import model, trips
 from tests.support import fit, survey
+from tests.support.choices import model, trips
 
 
 def by_hand(members, values):

@@ -7,9 +7,8 @@ from numpy.testing import assert_allclose
 
 import moestat
 from moestat import InputError, MoestatWarning, SGMLMoE
-from tests.choice import support as choices
 from tests.inference.test_history import DATA, NEW, OLD, panel
-from tests.support import real_data
+from tests.support import choices, real_data
 
 
 @pytest.fixture(scope="module")

@@ -9,8 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from moestat import SGMLMoE
-from tests.choice import support as choices
-from tests.support import survey
+from tests.support import choices, survey
 
 
 def numbers(res):

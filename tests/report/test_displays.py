@@ -3,8 +3,8 @@
 import pytest
 
 import moestat
-from tests.choice.support import model, trips
 from tests.support import fit, quiet, survey
+from tests.support.choices import model, trips
 
 
 @pytest.fixture(scope="module")

@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from moestat import InputError, LabelWarning
-from tests.choice.support import model, trips
 from tests.support import fit, survey
+from tests.support.choices import model, trips
 
 LABELS = ["<b>", "50%", "a|b", "*x* _y_ `z`", r"$\alpha$ & #1", "[a](b) ~~c~~ &amp;"]
 KEYS = ["x", "w", "b", "expert1", "Share", "Gate"]

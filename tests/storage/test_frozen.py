@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 from moestat import InputError, SGMLMoE
 from moestat._storage import pickles
-from tests.storage.support import people, saved, scripted
+from tests.support.storage import people, saved, scripted
 
 HINGE = "def f(v): return np.maximum(v - {}, 0)"
 CALLABLE = "class F:\n  def __call__(self, v): return np.maximum(v - {}, 0)\nf = F()"

@@ -15,7 +15,7 @@ import pytest
 
 from moestat import InputError, SGMLMoE
 from moestat._storage import codec, pickles
-from tests.storage.support import people, saved
+from tests.support.storage import people, saved
 
 ZONES = [
     dateutil.tz.tzoffset(None, 7200),

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import moestat
 from moestat import InputError
 from moestat._storage import pickles
-from tests.storage.support import people, saved, scripted
+from tests.support.storage import people, saved, scripted
 
 TRANSFORM = """
 class T:
