@@ -18,7 +18,7 @@ from moestat._report.displays import (
 )
 from moestat._report.renaming import Rename
 from moestat._report.summary_tables import Summary
-from moestat._selection.dendrogram import Tree
+from moestat._selection.merging import Tree
 from moestat._utils.arguments import check_number, check_option, check_rng, public
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array, Seed

@@ -25,9 +25,9 @@ from moestat._likelihood.products import weigh
 from moestat._likelihood.sample import Sample
 from moestat._model.model import Model
 from moestat._model.new_data import NewData
-from moestat._model.ordinal_spec import read_ordinal
 from moestat._model.prepare import prepare
 from moestat._model.responses import kinds_by_alternative
+from moestat._model.restrictions import read_ordinal
 from moestat._model.spec import Options, Spec
 from moestat._report.displays import show_model
 from moestat._report.notes import warn_about

@@ -14,8 +14,7 @@ from moestat._likelihood.passes import FitStatistics, loglike
 from moestat._likelihood.sample import Sample
 from moestat._optimize.accelerated import approach, maximise
 from moestat._optimize.evidence import LOOSE_PRECISION_TOL, Evidence, learn
-from moestat._optimize.objective import Objective
-from moestat._optimize.penalty import NO_PENALTY
+from moestat._optimize.objective import NO_PENALTY, Objective
 from moestat._optimize.stationary import Degeneracy, find_degeneracy, has_run_away
 from moestat._utils import progress
 from moestat._utils.typing import Array

@@ -25,9 +25,8 @@ from moestat._optimize.accelerated import LOOSE_TOL, maximise
 from moestat._optimize.batched_lbfgs import SinglePrecision
 from moestat._optimize.evidence import LOOSE_PRECISION_TOL, learn
 from moestat._optimize.mm import plain_mm
-from moestat._optimize.objective import Callback, Objective, Run
+from moestat._optimize.objective import Callback, Objective, Penalty, Run
 from moestat._optimize.other_methods import em, run_scipy
-from moestat._optimize.penalty import Penalty
 from moestat._optimize.stationary import Divergence, cholesky, find_degeneracy, has_run_away
 from moestat._utils import progress
 from moestat._utils.typing import Array

@@ -17,7 +17,7 @@ from moestat._model.measure import Measure
 from moestat._model.model import Model
 from moestat._model.spec import Spec
 from moestat._optimize.evidence import Evidence
-from moestat._optimize.penalty import BLOCKS, Penalty, Ridge, Shrinkage
+from moestat._optimize.objective import BLOCKS, Penalty, Ridge, Shrinkage
 from moestat._utils.typing import Array
 
 _WITH_SAMPLING_WEIGHTS = {"nonrobust": "HC0", "opg": "opg-sandwich"}

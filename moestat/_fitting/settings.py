@@ -13,8 +13,15 @@ from moestat._likelihood.passes import FitStatistics
 from moestat._likelihood.sample import Sample
 from moestat._optimize.accelerated import approach
 from moestat._optimize.evidence import learn
-from moestat._optimize.objective import Objective, Run
-from moestat._optimize.penalty import NO_PENALTY, WEAK_RIDGE, Penalty, Ridge, Shrinkage
+from moestat._optimize.objective import (
+    NO_PENALTY,
+    WEAK_RIDGE,
+    Objective,
+    Penalty,
+    Ridge,
+    Run,
+    Shrinkage,
+)
 from moestat._optimize.stationary import Degeneracy
 from moestat._utils import progress
 

@@ -18,9 +18,8 @@ from moestat._likelihood.products import weigh
 from moestat._likelihood.sample import Sample
 from moestat._model.model import Model
 from moestat._optimize.evidence import evidence_and_spread
-from moestat._optimize.objective import Callback, Objective
+from moestat._optimize.objective import WEAK_RIDGE, Callback, Objective, Shrinkage
 from moestat._optimize.other_methods import SCIPY_METHODS, m_step
-from moestat._optimize.penalty import WEAK_RIDGE, Shrinkage
 from moestat._optimize.stationary import remaining_gain
 from moestat._utils.arguments import check_count, check_flag, check_number, check_option, check_rng
 from moestat._utils.errors import InputError, listing

@@ -10,14 +10,17 @@ import pandas as pd
 import patsy
 
 from moestat._data import columns as cols
-from moestat._data.arrays import (
+from moestat._data.table import (
     ArrayColumns,
+    DataTable,
+    aligned,
     array_columns,
+    as_series,
+    check_same_index,
     has_names,
     label_order,
     recorded_labels,
 )
-from moestat._data.table import DataTable, aligned, as_series, check_same_index
 from moestat._formula.expression import Expression, resolve
 from moestat._formula.hints import Operand, advice, check_bars
 from moestat._formula.likely_mistakes import warn_of_arithmetic

@@ -25,8 +25,7 @@ from moestat._likelihood.passes import fit_statistics, loglike, unit_posteriors
 from moestat._likelihood.products import weigh
 from moestat._likelihood.sample import Sample
 from moestat._measure.atoms import squared_distances
-from moestat._optimize.objective import Objective
-from moestat._optimize.penalty import Penalty, Shrinkage
+from moestat._optimize.objective import Objective, Penalty, Shrinkage
 from moestat._simulation.frames import check_whole_weights
 from moestat._simulation.responses import parametric, resampled, resampled_clusters
 from moestat._utils.arguments import check_count, check_level, check_option, check_rng

@@ -17,7 +17,7 @@ from moestat._data.columns import unique_names
 from moestat._fitting.fit import Fit
 from moestat._inference.effects.marginal_utility import Change, Utility, price_in_levels
 from moestat._inference.effects.regressors import check_not_of_opt_out, check_variable
-from moestat._model.shared_and_fixed import named
+from moestat._model.restrictions import named
 from moestat._utils.errors import InputError, listing, suggestion
 from moestat._utils.typing import Array
 

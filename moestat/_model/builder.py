@@ -17,8 +17,13 @@ from moestat._formula.factor import Factor
 from moestat._formula.patsy_internals import Term
 from moestat._formula.request import Terms
 from moestat._likelihood.basis import Basis, DependentColumns, find_robust_basis
-from moestat._model.ordinal_spec import OrdinalSpec, ordinal_terms
-from moestat._model.shared_and_fixed import fixes_any, leave_out_or_fix, wholly_fixed
+from moestat._model.restrictions import (
+    OrdinalSpec,
+    fixes_any,
+    leave_out_or_fix,
+    ordinal_terms,
+    wholly_fixed,
+)
 from moestat._model.spec import Options, Spec
 from moestat._utils.errors import InputError, listing
 from moestat._utils.limits import check_size

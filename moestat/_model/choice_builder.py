@@ -18,7 +18,7 @@ from moestat._likelihood.basis import Basis, DependentColumns, find_basis
 from moestat._likelihood.heavy_tails import as_shares, robust_weights
 from moestat._model.builder import ExpertBuilder, FittingData, dependence
 from moestat._model.choice_spec import ChoiceSpec, attributes
-from moestat._model.shared_and_fixed import Undetermined, leave_out_or_fix
+from moestat._model.restrictions import Undetermined, leave_out_or_fix
 from moestat._model.spec import Options, Spec
 from moestat._utils.errors import InputError, listing, suggestion
 from moestat._utils.limits import check_size

@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from moestat._data.arrays import array_columns, has_names, label_order
 from moestat._data.columns import expert_names, unique_names
-from moestat._data.table import check_same_rows
+from moestat._data.table import array_columns, check_same_rows, has_names, label_order
 from moestat._likelihood.basis import Basis
 from moestat._likelihood.experts import Multinomial
 from moestat._likelihood.layout import Layout, from_atoms

@@ -9,19 +9,20 @@ import pandas as pd
 import patsy
 
 from moestat._data import columns as cols
-from moestat._data.arrays import (
-    ArrayColumns,
-    array_columns,
-    has_names,
-    label_texts,
-    recorded_labels,
-)
 from moestat._data.availability import by_code, read_availability
 from moestat._data.cases import CaseMap, Cases
 from moestat._data.columns import UNKNOWN, cut, read_flags
 from moestat._data.groups import Weights, read_groups, read_weights
 from moestat._data.rows import Rows, complete_rows
-from moestat._data.table import DataTable, check_same_rows
+from moestat._data.table import (
+    ArrayColumns,
+    DataTable,
+    array_columns,
+    check_same_rows,
+    has_names,
+    label_texts,
+    recorded_labels,
+)
 from moestat._formula.expression import lost_in_new_rows
 from moestat._formula.factor import Factor
 from moestat._formula.missing_values import missing_rows

@@ -27,7 +27,7 @@ from moestat._model.builder import ExpertBuilder, FittingData, by_case_if_consta
 from moestat._model.model import Model
 from moestat._model.responses import KINDS
 from moestat._model.responses.classes import Response
-from moestat._model.shared_and_fixed import Undetermined, check_estimable, fixes_any, read_ties
+from moestat._model.restrictions import Undetermined, check_estimable, fixes_any, read_ties
 from moestat._model.spec import Options, Spec
 from moestat._utils.arguments import check_count, check_option
 from moestat._utils.errors import InputError, MoestatWarning, listing, suggestion, titled, warn

@@ -9,13 +9,12 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from moestat._data.arrays import ArrayColumns
 from moestat._data.availability import available_classes
 from moestat._data.cases import CaseMap, Cases
 from moestat._data.columns import Columns, Values, cut, expert_names, label_index, unique_names
 from moestat._data.long_form import Keys
 from moestat._data.rows import Rows
-from moestat._data.table import DataTable
+from moestat._data.table import ArrayColumns, DataTable
 from moestat._formula.design_matrix import Design, build
 from moestat._formula.factor import Factor
 from moestat._likelihood.basis import Basis

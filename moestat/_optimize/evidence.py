@@ -17,8 +17,7 @@ from scipy.linalg import block_diag, eigh
 from moestat._likelihood.information import information
 from moestat._likelihood.layout import Layout
 from moestat._optimize.accelerated import approach
-from moestat._optimize.objective import Objective, Run
-from moestat._optimize.penalty import BLOCKS, Shrinkage
+from moestat._optimize.objective import BLOCKS, Objective, Run, Shrinkage
 from moestat._utils import progress
 from moestat._utils.typing import Array
 

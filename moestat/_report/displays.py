@@ -13,7 +13,7 @@ from moestat._report.formats.grid import Facts, Row, Table
 from moestat._report.formats.text import WIDTH
 from moestat._report.shrinkage import heading
 from moestat._report.summary_tables import Summary, column, decimals_for, labelled, number_format
-from moestat._selection.dendrogram import Tree, cluster_names
+from moestat._selection.merging import Tree, cluster_names
 from moestat._selection.table import CRITERIA
 
 _ROWS_SHOWN = 10

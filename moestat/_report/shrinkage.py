@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from moestat._fitting.fit import Fit
-from moestat._optimize.penalty import BLOCKS
+from moestat._optimize.objective import BLOCKS
 from moestat._report.formats.grid import Table
 from moestat._report.renaming import Renamer
 

@@ -21,8 +21,7 @@ from moestat._likelihood.passes import FitStatistics, fit_statistics
 from moestat._likelihood.sample import Sample
 from moestat._optimize.accelerated import approach
 from moestat._optimize.evidence import LOOSE_PRECISION_TOL, evidence, learn
-from moestat._optimize.objective import Objective, Run
-from moestat._optimize.penalty import Penalty, Shrinkage
+from moestat._optimize.objective import Objective, Penalty, Run, Shrinkage
 
 # The likeliest merges of the next larger fit, which a search starts from.
 _MERGED_STARTS = 3

@@ -31,8 +31,7 @@ from moestat._likelihood.score_tests import (
 )
 from moestat._model.logit_family import LogitFamily, LogitTerm
 from moestat._model.model import Model
-from moestat._optimize.objective import Objective
-from moestat._optimize.penalty import NO_PENALTY
+from moestat._optimize.objective import NO_PENALTY, Objective
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Array
 

@@ -8,8 +8,7 @@ import pandas as pd
 
 from moestat._fitting.fit import Fit
 from moestat._likelihood.layout import Params
-from moestat._selection.dendrogram import Tree
-from moestat._selection.merging import refitted, task_for_estimates, unrefitted
+from moestat._selection.merging import Tree, refitted, task_for_estimates, unrefitted
 from moestat._selection.one_logit import LogitLag, OneLogit, best_one_logit
 from moestat._selection.table import TableRow, best_rows
 from moestat._utils.errors import InputError

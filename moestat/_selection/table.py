@@ -16,8 +16,7 @@ from moestat._likelihood import criteria
 from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import FitStatistics, fit_statistics
 from moestat._likelihood.sample import Sample
-from moestat._optimize.objective import Objective, Run
-from moestat._optimize.penalty import Penalty
+from moestat._optimize.objective import Objective, Penalty, Run
 from moestat._utils.errors import InputError
 
 # Each criterion's column in the table, and its name in print. The lowest value is chosen.

@@ -9,11 +9,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from moestat._data.arrays import ArrayColumns
 from moestat._data.cases import Cases
 from moestat._data.groups import Grouping
 from moestat._data.long_form import Keys, LongCases
 from moestat._data.rows import Rows
+from moestat._data.table import ArrayColumns
 from moestat._formula.design_matrix import Design, Part
 from moestat._formula.expression import Expression
 from moestat._formula.factor import Factor
@@ -24,8 +24,8 @@ from moestat._likelihood.basis import Basis
 from moestat._likelihood.layout import Ties
 from moestat._model.choice_spec import ChoiceSpec
 from moestat._model.model import Model
-from moestat._model.ordinal_spec import OrdinalSpec
 from moestat._model.responses import KINDS
+from moestat._model.restrictions import OrdinalSpec
 from moestat._model.spec import Spec
 from moestat._storage.codec import UserObject
 

@@ -25,8 +25,8 @@ from moestat._model.measure import Measure
 from moestat._model.model import Model
 from moestat._model.spec import Spec
 from moestat._optimize.evidence import Evidence
-from moestat._optimize.penalty import Ridge, Shrinkage
-from moestat._selection.dendrogram import Tree
+from moestat._optimize.objective import Ridge, Shrinkage
+from moestat._selection.merging import Tree
 from moestat._selection.one_logit import LogitLag, OneLogit
 from moestat._selection.selected import SelectedModel
 from moestat._simulation.study import Replications

@@ -15,8 +15,7 @@ from moestat._fitting.search import settings
 from moestat._fitting.search.explore import Finish, SearchLog, SearchSpace, explore, race
 from moestat._fitting.search.starts import Start, Starts
 from moestat._optimize.batched_lbfgs import BatchedObjective
-from moestat._optimize.objective import Objective
-from moestat._optimize.penalty import WEAK_RIDGE
+from moestat._optimize.objective import WEAK_RIDGE, Objective
 from moestat._utils import progress
 from tests.support import SCENARIOS, assert_same_fit, formula_of, quiet, real_data, survey
 

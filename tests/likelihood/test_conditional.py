@@ -13,8 +13,7 @@ from moestat._likelihood.passes import unit_scores
 from moestat._likelihood.predict import Probabilities
 from moestat._likelihood.sample import Sample
 from moestat._optimize.mm import Surrogate, plain_mm
-from moestat._optimize.objective import Objective
-from moestat._optimize.penalty import NO_PENALTY
+from moestat._optimize.objective import NO_PENALTY, Objective
 from tests.support import jacobian
 
 N = 24

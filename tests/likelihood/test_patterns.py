@@ -14,8 +14,7 @@ from threadpoolctl import threadpool_limits
 from moestat import SGMLMoE
 from moestat._likelihood import passes, patterns, row_blocks
 from moestat._optimize.batched_lbfgs import BatchedObjective
-from moestat._optimize.objective import Objective
-from moestat._optimize.penalty import Ridge
+from moestat._optimize.objective import Objective, Ridge
 from tests.likelihood.test_conditional import DENSE
 from tests.likelihood.test_single_precision import SAMPLES
 from tests.support import cases

@@ -10,8 +10,7 @@ from moestat._likelihood.basis import Basis
 from moestat._likelihood.experts import Multinomial
 from moestat._likelihood.single_precision import _InCoefficients, _InData, _Subtracted
 from moestat._optimize.batched_lbfgs import BatchedObjective
-from moestat._optimize.objective import Objective
-from moestat._optimize.penalty import Ridge
+from moestat._optimize.objective import Objective, Ridge
 from tests.likelihood.test_conditional import DENSE
 from tests.support import cases
 

@@ -5,8 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from moestat._likelihood.layout import Ties
-from moestat._optimize.objective import Objective
-from moestat._optimize.penalty import Ridge
+from moestat._optimize.objective import Objective, Ridge
 from tests.support import Case, jacobian
 
 

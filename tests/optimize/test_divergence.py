@@ -6,8 +6,7 @@ from statsmodels.api import Logit
 
 from moestat import SGMLMoE
 from moestat._api.handle import unwrap
-from moestat._optimize.objective import Objective
-from moestat._optimize.penalty import NO_PENALTY
+from moestat._optimize.objective import NO_PENALTY, Objective
 from moestat._optimize.stationary import Divergence
 
 X = np.c_[np.ones(200), np.linspace(-1, 1, 200)]

@@ -14,7 +14,7 @@ from scipy.stats import norm
 
 from moestat import IdentificationWarning, InputError, SGMLMoE, simulate
 from moestat._optimize.evidence import POOLING
-from moestat._optimize.penalty import Shrinkage
+from moestat._optimize.objective import Shrinkage
 from tests.support import SCENARIOS, cases, choices, survey
 
 

@@ -6,8 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 from moestat._optimize.mm import Surrogate
-from moestat._optimize.objective import Objective
-from moestat._optimize.penalty import Ridge
+from moestat._optimize.objective import Objective, Ridge
 from tests.support import cases, quiet
 
 ALPHAS = st.sampled_from([0.0, 0.1, 5.0])

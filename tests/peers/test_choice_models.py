@@ -8,8 +8,7 @@ from numpy.testing import assert_allclose
 from moestat import SGMLMoE, to_long
 from moestat._api.handle import unwrap
 from moestat._fitting.search.starts import Starts
-from moestat._optimize.objective import Objective
-from moestat._optimize.penalty import NO_PENALTY
+from moestat._optimize.objective import NO_PENALTY, Objective
 from tests.support import REFERENCE, quiet, real_data
 
 LONG = {"case": "case", "alternative": "alternative"}

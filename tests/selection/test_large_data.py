@@ -14,8 +14,7 @@ from moestat._fitting.search import multistart, settings, subsample
 from moestat._fitting.search.settings import SubsampleSize
 from moestat._likelihood.passes import loglike
 from moestat._model.logit_family import LogitFamily
-from moestat._optimize.objective import Objective
-from moestat._optimize.penalty import WEAK_RIDGE
+from moestat._optimize.objective import WEAK_RIDGE, Objective
 from moestat._selection import maxima, merging
 from tests.support import SCENARIOS, choices, formula_of, quiet, real_data, responses, survey
 

@@ -20,8 +20,7 @@ from moestat._api.handle import unwrap
 from moestat._fitting.search import explore, multistart, settings
 from moestat._fitting.search.starts import Starts
 from moestat._optimize import batched_lbfgs
-from moestat._optimize.objective import Objective
-from moestat._optimize.penalty import WEAK_RIDGE
+from moestat._optimize.objective import WEAK_RIDGE, Objective
 from vignettes import common
 from vignettes.benchmarks.earlier import DATA
 from vignettes.real_cases import BEST_KNOWN, CASES

@@ -9,8 +9,7 @@ from moestat._api.handle import unwrap
 from moestat._fitting.search.explore import SearchSpace, explore
 from moestat._fitting.search.settings import LONG_RUN, SHORT_RUN, Effort
 from moestat._optimize.accelerated import approach
-from moestat._optimize.objective import Objective
-from moestat._optimize.penalty import WEAK_RIDGE
+from moestat._optimize.objective import WEAK_RIDGE, Objective
 from vignettes.benchmarks.earlier import DATA
 from vignettes.benchmarks.timing import Row, timed
 from vignettes.real_cases import CASES

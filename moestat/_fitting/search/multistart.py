@@ -36,8 +36,7 @@ from moestat._fitting.search.subsample import Candidate, Subsample
 from moestat._likelihood.layout import Params
 from moestat._likelihood.sample import Sample
 from moestat._optimize.accelerated import approach, is_climbing
-from moestat._optimize.objective import Objective, Run
-from moestat._optimize.penalty import NO_PENALTY
+from moestat._optimize.objective import NO_PENALTY, Objective, Run
 from moestat._utils.parallel import results_in_order
 from moestat._utils.typing import Array
 

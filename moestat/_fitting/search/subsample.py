@@ -19,8 +19,7 @@ from moestat._likelihood.products import weigh
 from moestat._likelihood.sample import Sample
 from moestat._optimize.accelerated import approach
 from moestat._optimize.batched_lbfgs import SinglePrecision
-from moestat._optimize.objective import Objective, Run
-from moestat._optimize.penalty import Penalty
+from moestat._optimize.objective import Objective, Penalty, Run
 from moestat._utils.typing import Array
 
 

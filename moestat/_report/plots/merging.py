@@ -27,7 +27,7 @@ from moestat._report.plots.canvas import (
     panels,
     tick_text,
 )
-from moestat._selection.dendrogram import cluster_names
+from moestat._selection.merging import cluster_names
 from moestat._selection.table import CRITERIA
 from moestat._utils.arguments import check_option
 from moestat._utils.typing import Array
