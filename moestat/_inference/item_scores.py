@@ -29,7 +29,7 @@ def _constants(spec: Spec) -> tuple[pd.Index, Array]:
     if spec.attribute_designs[1].names or len(spec.case_designs[0].names) > 1:
         raise InputError(f"by_alternative= makes the alternatives' worth vary, {_SCENARIOS}")
     owners = [coefficient.labels for coefficient in spec.coefficients]
-    items = [label for label in spec.classes if label != spec.opt_out]
+    items = list(spec.described_classes.values())
     contrasts = [[owner == (label,) for owner in owners] for label in items]
     return label_index(items, spec.class_index.name), np.array(contrasts, dtype=float)
 

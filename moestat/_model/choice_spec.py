@@ -116,7 +116,7 @@ class ChoiceSpec(Spec):
         return [
             *generic,
             *Coefficient.all_of(self.own, self.free_classes),
-            *Coefficient.all_of(self.specific, (m for m in self.classes if m != self.opt_out)),
+            *Coefficient.all_of(self.specific, self.described_classes.values()),
         ]
 
     @property

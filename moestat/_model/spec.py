@@ -222,6 +222,11 @@ class Spec:
         return None
 
     @property
+    def described_classes(self) -> dict[int, Any]:
+        """The labels, by code, of the classes that can have attributes: all but an opt-out."""
+        return {m: label for m, label in enumerate(self.classes) if label != self.opt_out}
+
+    @property
     def has_constants(self) -> bool:
         """Has every class but the reference an intercept?"""
         return self.case_designs[0].intercept is not None

@@ -163,8 +163,7 @@ def find_regressors(spec: Spec, rows: Rows) -> dict[str, Regressor]:
             codes = rows.cases.row_alternatives if codes is None else codes
             regressors += [
                 Regressor(variable, f"{label}.{name}", m, codes)
-                for m, label in enumerate(spec.classes)
-                if label != spec.opt_out
+                for m, label in spec.described_classes.items()
             ]
     return {regressor.label: regressor for regressor in regressors}
 
