@@ -1,6 +1,6 @@
 """From settings to an estimate: search under a penalty, finish the best, order the experts."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -17,17 +17,23 @@ from moestat._fitting.search.multistart import (
 from moestat._fitting.search.settings import Effort
 from moestat._fitting.search.starts import Start, kmeans_start
 from moestat._fitting.search.subsample import Candidate, Subsample
-from moestat._fitting.settings import DEFAULT_TOL, INITIAL_PRIOR, Estimate, Settings
+from moestat._fitting.settings import DEFAULT_TOL, INITIAL_PRIOR, Settings
 from moestat._likelihood.layout import Params
-from moestat._likelihood.passes import fit_statistics
+from moestat._likelihood.passes import FitStatistics, fit_statistics
 from moestat._likelihood.sample import Sample
-from moestat._optimize.accelerated import LOOSE_TOL, maximise
+from moestat._optimize.accelerated import LOOSE_TOL, approach, maximise
 from moestat._optimize.batched_lbfgs import SinglePrecision
 from moestat._optimize.evidence import LOOSE_PRECISION_TOL, learn
 from moestat._optimize.mm import plain_mm
-from moestat._optimize.objective import Callback, Objective, Penalty, Run
+from moestat._optimize.objective import NO_PENALTY, WEAK_RIDGE, Callback, Objective, Penalty, Run
 from moestat._optimize.other_methods import em, run_scipy
-from moestat._optimize.stationary import Divergence, cholesky, find_degeneracy, has_run_away
+from moestat._optimize.stationary import (
+    Degeneracy,
+    Divergence,
+    cholesky,
+    find_degeneracy,
+    has_run_away,
+)
 from moestat._utils import progress
 from moestat._utils.typing import Array
 
@@ -41,15 +47,38 @@ _TIE = 1e-6
 _UNFINISHED_GAIN = 0.5
 
 
+# The weak ridge lowers the objective at a finite maximum by about this much.
+_RIDGE_COST = 3.0
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Where a fit ended, before it is diagnosed and given its errors."""
+
+    run: Run
+    penalty: Penalty
+    # Why the unpenalised maximum is not the result, or is not to be trusted.
+    degeneracy: Degeneracy | None = None
+    starts: list[StartRecord] = field(default_factory=list)
+    n_perturbations: int = 0
+    n_reached: int = 1
+    statistics: FitStatistics | None = None  # at the run's end, if they were needed already
+
+    @property
+    def fell_back(self) -> bool:
+        """Is there a penalty only because the unpenalised maximum was not finite?"""
+        return bool(self.penalty) and self.degeneracy is not None
+
+
 def _climb(
     sample: Sample,
     start: Params,
     settings: Settings,
+    callback: Callback,
+    earlier: Run | None,
+    curvature: Array | None,
     penalty: Penalty,
-    cautious: bool,
-    callback: Callback = None,
-    earlier: Run | None = None,
-    curvature: Array | None = None,
+    cautious: bool = False,
 ) -> Estimate:
     """One run to full tolerance, checked for degeneracy. If ``cautious``, it stops on diverging."""
     objective = Objective(sample, start.n_experts, penalty)
@@ -90,11 +119,42 @@ def _climb(
     return Estimate(run.after(earlier) if earlier else run, penalty, degeneracy)
 
 
-def _finish(sample: Sample, found: Candidate, settings: Settings, callback: Callback) -> Estimate:
-    """Continue a maximum under the search's penalty to one under the penalty asked for."""
-    rule, (run, curvature, reached) = settings.rule(sample).settled(sample, found, settings.steps)
-    climb = partial(_climb, sample, run.params, settings, callback=callback, earlier=run)
-    return replace(rule.apply(partial(climb, curvature=curvature)), n_reached=reached)
+def _finish(
+    sample: Sample, start: Candidate, settings: Settings, callback: Callback, is_new: bool = False
+) -> Estimate:
+    """Continue a run to a maximum under the penalty that ``alpha`` asks for.
+
+    ``"evidence"`` first learns its precisions. ``"auto"`` has no penalty if the maximum is finite,
+    and else the weak ridge. A run that ``is_new`` has made no steps yet.
+    """
+    run, curvature, reached = start
+    penalty: Penalty | None = settings.ridge(sample)
+    if settings.alpha == "evidence":
+        objective = Objective(sample, run.params.n_experts, settings.search_penalty(sample))
+        metric = None if curvature is None else objective.with_penalty(curvature)
+        # An error in the precisions moves the estimates in inverse proportion to the rows.
+        tol = 1e-9 * max(sample.n_rows, 10_000)
+        with progress.stage("learning the penalty"):
+            if not run.converged:
+                run = approach(objective, run.theta, settings.steps, curvature=metric)
+            penalty, run, curvature, _ = learn(objective, run, tol, settings.steps)
+        is_new = False
+    climb = partial(
+        _climb, sample, run.params, settings, callback, None if is_new else run, curvature
+    )
+    found = climb(NO_PENALTY, cautious=True) if penalty is None else climb(penalty)
+    if penalty is None and found.degeneracy is not None:
+        found = replace(climb(WEAK_RIDGE), degeneracy=found.degeneracy)
+    return replace(found, n_reached=reached)
+
+
+def _margin(sample: Sample, settings: Settings, best: Estimate) -> float:
+    """How far behind ``best`` in the search a maximum may lie, and overtake it when finished."""
+    if settings.alpha == "evidence":
+        return -np.inf  # objectives under different precisions cannot be compared
+    if best.penalty == settings.search_penalty(sample):
+        return 0.0
+    return _RIDGE_COST if settings.alpha == "auto" else np.inf
 
 
 def _finish_best(
@@ -103,7 +163,7 @@ def _finish_best(
     """Finish the winner, and the rivals that might overtake it under the fit's penalty."""
     first, *rivals = found.finalists
     best = _finish(sample, first, settings, callback)
-    lowest = first.run.value - settings.rule(sample).margin(best) - _UNFINISHED_GAIN
+    lowest = first.run.value - _margin(sample, settings, best) - _UNFINISHED_GAIN
     for rival in (other for other in rivals if other.run.value >= lowest):
         other = _finish(sample, rival, settings, callback)
         if other.penalty != best.penalty:
@@ -131,10 +191,7 @@ def _from_start(
     curvature: Array | None = None,
 ) -> Estimate:
     unclimbed = Candidate(Run(start, [np.nan], converged=False), curvature)
-    rule, (run, curvature, _) = settings.rule(sample).settled(sample, unclimbed, settings.steps)
-    earlier = None if run is unclimbed.run else run
-    climb = partial(_climb, sample, run.params, settings, callback=callback, earlier=earlier)
-    found = rule.apply(partial(climb, curvature=curvature))
+    found = _finish(sample, unclimbed, settings, callback, is_new=True)
     if found.fell_back and found.run.converged and start.n_experts > 1:
         # The ridge may have steered the run to another maximum, which is finite without it.
         return _finish(sample, Candidate(found.run), settings, callback)
@@ -145,7 +202,7 @@ def _by_other_method(
     sample: Sample, start: Params, guide: Estimate | None, settings: Settings, callback: Callback
 ) -> Estimate:
     """Run plain MM, EM or SciPy, under the penalty of ``guide``, the default method's fit."""
-    penalty = settings.rule(sample).known
+    penalty: Penalty | None = settings.ridge(sample)
     if penalty is None:
         guide = guide or _from_start(sample, start, settings.by_default_method(), None)
         penalty = guide.penalty
@@ -156,7 +213,8 @@ def _by_other_method(
     else:
         run = em(*arguments) if settings.method == "em" else run_scipy(*arguments, settings.method)
     if not penalty and run.converged:
-        degeneracy = _climb(sample, run.params, Settings(), penalty, cautious=True).degeneracy
+        ahead = _climb(sample, run.params, Settings(), None, None, None, penalty, cautious=True)
+        degeneracy = ahead.degeneracy
     else:
         degeneracy = guide.degeneracy if guide and penalty else None
     return replace(guide or Estimate(run, penalty), run=run, degeneracy=degeneracy)
@@ -251,7 +309,7 @@ def estimate(
         if settings.alpha == "evidence" and settings.learnt is None and not single:
             settings, near = _after_pilot(sample, n_experts, settings, rng, near)
         fast = settings.by_default_method()
-        objective = Objective(sample, n_experts, settings.rule(sample).for_search)
+        objective = Objective(sample, n_experts, settings.search_penalty(sample))
         if single:
             found = single_run(objective, fast.steps, rng)
         else:

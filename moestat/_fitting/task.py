@@ -9,9 +9,9 @@ import numpy as np
 from moestat._data import columns as cols
 from moestat._fitting.covariance import COV_TYPES, Clusters, Covariance, covariance, read_clusters
 from moestat._fitting.diagnose import diagnose, hides_separation
-from moestat._fitting.estimate import estimate, estimate_from
+from moestat._fitting.estimate import Estimate, estimate, estimate_from
 from moestat._fitting.fit import Fit
-from moestat._fitting.settings import DEFAULT_TOL, NAMED, Estimate, Settings
+from moestat._fitting.settings import DEFAULT_TOL, NAMED, Settings
 from moestat._likelihood.layout import Params
 from moestat._likelihood.passes import FitStatistics, fit_statistics
 from moestat._likelihood.products import weigh

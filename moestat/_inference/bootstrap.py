@@ -105,7 +105,7 @@ def likelihood_ratio(
     effort = Effort(_RUNS_PER_START * fresh_starts, np.inf, fresh_starts)
     fits: list[float] = []
     for n_experts in (count, count + 1):
-        objective = Objective(sample, n_experts, settings.rule(sample).for_search)
+        objective = Objective(sample, n_experts, settings.search_penalty(sample))
         starts = [params] if not fits else [split(sample, params, k, rng) for k in range(count)]
         seeds = [Start("given", start.theta) for start in starts]
         run = short_search(objective, rng, seeds, effort=effort)

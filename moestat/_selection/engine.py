@@ -61,7 +61,7 @@ class Engine:
         self._shrunk_task = replace(task.with_alpha("evidence"), rng=streams[1])
         self._overfit, self._cap, self._larger = overfit, cap, larger
         self._with_evidence, self._min_share, self._n_jobs = with_evidence, min_share, n_jobs
-        self._ridge = self._task.settings.rule(sample).for_search
+        self._ridge = self._task.settings.search_penalty(sample)
         self._is_large, searched = not overfit.subsample.is_whole, self._subsample(1).part
         self._unshrunk = Maxima(searched.sample, searched.penalty, streams[0])
         self._shrunk = Maxima(sample, INITIAL_PRIOR, streams[1])

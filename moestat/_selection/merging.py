@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from moestat._data.columns import expert_names
-from moestat._fitting.estimate import by_share, estimate
+from moestat._fitting.estimate import Estimate, by_share, estimate
 from moestat._fitting.fit import Fit
 from moestat._fitting.search import settings
 from moestat._fitting.search.multistart import short_search
 from moestat._fitting.search.settings import LONG_RUN, SHORT_RUN, Effort
 from moestat._fitting.search.starts import reductions
 from moestat._fitting.search.subsample import Subsample
-from moestat._fitting.settings import Estimate, firm_ridge
+from moestat._fitting.settings import firm_ridge
 from moestat._fitting.task import FitTask
 from moestat._likelihood import criteria
 from moestat._likelihood.layout import Params, from_atoms

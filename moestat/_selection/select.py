@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from moestat._fitting.estimate import estimate
+from moestat._fitting.estimate import Estimate, estimate
 from moestat._fitting.fit import Fit
-from moestat._fitting.settings import Estimate, Settings
+from moestat._fitting.settings import Settings
 from moestat._fitting.task import FitTask
 from moestat._likelihood.passes import fit_statistics
 from moestat._likelihood.sample import Sample

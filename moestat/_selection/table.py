@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from moestat._fitting.estimate import by_share
+from moestat._fitting.estimate import Estimate, by_share
 from moestat._fitting.fit import Fit
 from moestat._fitting.search.starts import split
-from moestat._fitting.settings import Estimate
 from moestat._fitting.task import FitTask
 from moestat._likelihood import criteria
 from moestat._likelihood.layout import Params
