@@ -120,7 +120,7 @@ class Rows:
 
     def in_user_order(self, values: Array) -> Array:
         """Values along the cases of the sample (the last axis), put in the user's order."""
-        return values if self.grouping is None else values[..., self._places]
+        return values if self.grouping is None else values.take(self._places, axis=-1)
 
     @property
     def sorted_weights(self) -> Array | None:

@@ -170,7 +170,7 @@ class _Members:
 
     def __init__(self, fit: Fit, rows: Rows) -> None:
         self._rows, self._params = rows, fit.params
-        posterior = unit_posteriors(rows.sample, self._params)[1][:, rows.unit_codes]
+        posterior = unit_posteriors(rows.sample, self._params)[1].take(rows.unit_codes, axis=1)
         self._all = np.vstack([posterior, np.ones(rows.n)])
 
     def outcomes(self, n_classes: int) -> Array:
