@@ -140,11 +140,16 @@ class Grouping:
         return cls(labels, np.argsort(codes, kind="stable"), offsets)
 
     @cached_property
+    def places(self) -> Array:
+        """Each case's place once they are sorted by group: the inverse of ``order``."""
+        places = np.empty_like(self.order)
+        places[self.order] = np.arange(len(places))
+        return places
+
+    @cached_property
     def codes(self) -> Array:
         """Each case's group, as a place among the ``labels``."""
-        codes = np.empty(len(self.order), np.intp)
-        codes[self.order] = np.arange(len(self.labels)).repeat(np.diff(self.offsets))
-        return codes
+        return np.arange(len(self.labels)).repeat(np.diff(self.offsets))[self.places]
 
     @property
     def firsts(self) -> Array:

@@ -113,14 +113,9 @@ class Rows:
         """What sorts the cases by group: case i of the sample is case ``order[i]`` here."""
         return slice(None) if self.grouping is None else self.grouping.order
 
-    @cached_property
-    def _places(self) -> Array:
-        """Each case's place in the sample."""
-        return np.argsort(np.arange(self.n)[self.order])
-
     def in_user_order(self, values: Array) -> Array:
         """Values along the cases of the sample (the last axis), put in the user's order."""
-        return values if self.grouping is None else values.take(self._places, axis=-1)
+        return values if self.grouping is None else values.take(self.grouping.places, axis=-1)
 
     @property
     def sorted_weights(self) -> Array | None:
@@ -173,7 +168,7 @@ class Rows:
         z, x = self.by_case.z, self.by_case.x
         if self.grouping is None:
             return z[:, part], x[:, part]
-        return z[:, self.grouping.codes[part]], x[:, self._places[part]]
+        return z[:, self.grouping.codes[part]], x[:, self.grouping.places[part]]
 
     def mapped(self, function: Callable[[Array, Array], Array]) -> Array:
         """``function(z, x)``, which gives (..., n), a block of rows at a time."""

@@ -140,9 +140,10 @@ def interval_frame(
     If they are probabilities, their last axis is ``n_sets`` sets that each sum to 1.
     """
     values, errors = estimates[..., 0] + 0.0, standard_errors(fit, estimates)  # -0 becomes 0
-    low, high = interval(values, errors, alpha)
     if n_sets:
         low, high = probability_interval(values, errors, alpha, swings(fit, estimates), n_sets)
+    else:
+        low, high = interval(values, errors, alpha)
     columns = {name: values, "se": errors, "ci_lower": low, "ci_upper": high}
     return pd.DataFrame({key: column.ravel() for key, column in columns.items()}, index)
 

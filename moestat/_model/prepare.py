@@ -134,10 +134,14 @@ def _fit_covariates(
     return factors, values, codings
 
 
-def _check_gate_describes_cases(request: Request, values: Values, cases: Cases) -> None:
-    for name in dict.fromkeys(name for term in request.gate_terms or [] for name in term):
-        fix = "A case has one expert, so the gate can use only what describes the whole case."
-        cases.check_constant(values[name], f"The gate's {name!r}", fix)
+def _case_values(request: Request, values: Values, cases: Cases) -> dict[str, Array]:
+    """`by_case_if_constant`, which must hold every factor of the gate."""
+    case_values = by_case_if_constant(values, cases)
+    for name in (name for term in request.gate_terms or [] for name in term):
+        if name not in case_values:
+            fix = "A case has one expert, so the gate can use only what describes the whole case."
+            cases.check_constant(values[name], f"The gate's {name!r}", fix)
+    return case_values
 
 
 def _check_widths(
@@ -285,8 +289,7 @@ def prepare(request: Request, n_experts: Any, options: Options, response_kind: s
     _check_widths(request, rows.columns, n_experts, *builder.term_blocks(rows, len(classes)))
     factors, values, codings = _fit_covariates(request, rows)
     contrasts = {name: getattr(coding, "contrast", None) for name, coding in codings.items()}
-    _check_gate_describes_cases(request, values, rows.cases)
-    case_values = by_case_if_constant(values, rows.cases)
+    case_values = _case_values(request, values, rows.cases)
     gate_terms = _gate_terms(request, n_experts, rows.grouping, case_values)
     if availability := {m: name for m, (name, _) in by_code(flags, classes).items()}:
         offered = available_classes(availability, rows.columns, len(classes))

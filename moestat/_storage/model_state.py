@@ -243,7 +243,7 @@ def _read_rows(state: State, spec: Spec) -> Rows:
         cases, row_index = cases.with_opt_out(spec.opt_out), saved["row_index"]
     if state["order"] is not None:
         grouping = Grouping(state["group_labels"], state["order"], state["offsets"])
-        weights = None if weights is None else weights[np.argsort(grouping.order)]
+        weights = None if weights is None else weights[grouping.places]
     complete, kept, columns = np.ones(len(index), dtype=bool), state["kept"], state["columns"]
     rows = Rows(index, complete, cases, kept, row_index, columns, grouping, weights, spec.sampled)
     x, outcomes = state["experts"], KINDS[spec.response_kind].outcomes(state["classes"])

@@ -10,7 +10,7 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from moestat._api.handle import Handle, wrap, wrap_as
+from moestat._api.handle import Handle, Renamable, wrap, wrap_as
 from moestat._data.columns import expert_names
 from moestat._fitting.fit import Fit
 from moestat._inference import goodness_of_fit, wald_tests
@@ -53,8 +53,10 @@ class Estimates(Handle[Fit], LikelihoodModelResults):
         return pd.Series(values, self._plain.model.param_names, copy=True)
 
     def _derived(self, kind: type[T], plain: FromFit) -> T:
-        """A handle on a result of this fit, which knows the fit's prior and its labels."""
+        """A handle on a result of this fit, which knows its prior, and its labels if needed."""
         plain = replace(plain, shrunk=self._plain.shrunk)
+        if not issubclass(kind, Renamable):
+            return wrap_as(kind, plain)
         return wrap_as(kind, plain, _fit_labels=labels_of(self._plain))
 
     def _names(self, rename: Rename, lenient: bool = False) -> Renamer:
