@@ -93,6 +93,11 @@ def wald_table(estimate: Array, error: Array, alpha: float, df: float | None = N
     )
 
 
+def coefficient_tests(fit: Fit, alpha: float) -> Array:
+    """The `wald_table` of a fit's coefficients."""
+    return wald_table(fit.coefficients, fit.errors, alpha, fit.t_df)
+
+
 def linearised(values: Array, gradients: Array) -> Array:
     """Values (...) with their gradients (..., parameters)."""
     return np.concatenate([values[..., None], gradients], axis=-1)

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
-from moestat._data.columns import expert_names, unique_names
+from moestat._data.columns import experts_and_overall, unique_names
 from moestat._data.rows import Rows
 from moestat._fitting.fit import Fit
 from moestat._inference.delta import FromFit, interval
@@ -221,7 +221,7 @@ def distal_means(fit: Fit, names: Any, known_labels: list[str]) -> DistalMeans:
             "Errors are missing where the fit has none for its coefficients: see its summary."
         )
     labels = unique_names(label for variable in variables for label in variable.row_labels)
-    axes = labels, [*expert_names(fit.n_experts), "overall"]
+    axes = labels, experts_and_overall(fit.n_experts).rename(None)
     return DistalMeans(
         pd.DataFrame(np.vstack(means), *axes),
         pd.DataFrame(np.vstack(errors), *axes),

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.sparse import coo_array, csr_array
 
 from moestat._data import columns as cols
-from moestat._data.columns import expert_names, unique_names
+from moestat._data.columns import experts_and_overall, unique_names
 from moestat._data.rows import Rows
 from moestat._data.table import DataTable
 from moestat._fitting.fit import Fit
@@ -215,5 +215,5 @@ def profiles(fit: Fit, variables: Any) -> pd.DataFrame:
     for variable in read_variables(fit.model, variables, "profiles"):
         lines += _describe(variable, members)
     labels, values = zip(*lines, strict=True)
-    columns = [*expert_names(fit.n_experts), "overall"]
+    columns = experts_and_overall(fit.n_experts).rename(None)
     return pd.DataFrame(np.array(values), unique_names(labels), columns)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from moestat._fitting.fit import Fit
-from moestat._inference.delta import wald_table
+from moestat._inference.delta import coefficient_tests
 from moestat._report.estimate_table import (
     EQUALITY,
     ESTIMATES,
@@ -65,7 +65,7 @@ def coefficient_cells(fit: Fit, alpha: float, names: Renamer) -> pd.DataFrame:
     ]
     keys = ["row", "column", "section", "name", "term", "gate", "shared", "place"]
     cells = pd.DataFrame(rows, columns=keys)
-    cells[ESTIMATES] = wald_table(fit.coefficients, fit.errors, alpha, fit.t_df)[cells["place"]]
+    cells[ESTIMATES] = coefficient_tests(fit, alpha)[cells["place"]]
     designs = (spec.gate, *spec.expert_designs)
     constants = [d.names[d.intercept] for d in designs if d.intercept is not None]
     cells["constant"] = cells["name"].isin(constants)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from moestat._data.columns import expert_names
 from moestat._fitting.fit import Fit
-from moestat._inference.delta import wald_table
+from moestat._inference.delta import coefficient_tests
 from moestat._model.responses import KINDS
 from moestat._model.spec import Spec
 from moestat._report.formats.grid import Facts, Row, Table
@@ -24,7 +24,6 @@ from moestat._report.summary_tables import (
     labelled,
 )
 from moestat._utils.errors import InputError, listing
-from moestat._utils.typing import Array
 
 _METHODS = {"mm": "MM", "em": "EM", "bfgs": "BFGS", "lbfgs": "L-BFGS", "newton": "Newton"}
 
@@ -77,10 +76,6 @@ def _facts(fit: Fit, title: str | None, yname: str | None, names: Renamer) -> Fa
     return Facts(title or "Softmax-Gated Mixture of Experts Results", left, right)
 
 
-def _estimates(fit: Fit, alpha: float) -> Array:
-    return wald_table(fit.coefficients, fit.errors, alpha, fit.t_df)
-
-
 def _renamed(old: Iterable[Any], new: Any, what: str) -> dict[Any, str]:
     """Map old names to new, from a list in the same order, as statsmodels' ``xname`` is."""
     old = list(dict.fromkeys(old))
@@ -92,7 +87,7 @@ def _renamed(old: Iterable[Any], new: Any, what: str) -> dict[Any, str]:
 
 
 def _lines(fit: Fit, labels: list[str], alpha: float) -> list[Row]:
-    lines = estimate_rows(labels, _estimates(fit, alpha))
+    lines = estimate_rows(labels, coefficient_tests(fit, alpha))
     return [
         (*line[:2], "fixed", "", "", "", "") if fixed else line
         for line, fixed in zip(lines, fit.model.coordinates.is_fixed, strict=True)
@@ -149,7 +144,7 @@ def summarise_flat(
 ) -> Summary:
     """statsmodels' ``summary2``: the header and one table, which ``tables`` holds as frames."""
     labels = [names.parameter(label) for label in fit.model.param_names]
-    values, facts = _estimates(fit, alpha), _facts(fit, title, yname, names)
+    values, facts = coefficient_tests(fit, alpha), _facts(fit, title, yname, names)
     header = ["", "Coef.", "Std.Err.", *estimate_header("", alpha, fit.use_t)[3:]]
     rows = _lines(fit, labels, alpha)
     if float_format is not None:
