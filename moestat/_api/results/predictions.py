@@ -17,7 +17,14 @@ from moestat._inference.scoring import Scored
 from moestat._model.new_data import NewData
 from moestat._report.renaming import Rename, labels_of
 from moestat._report.shrinkage import noted
-from moestat._utils.arguments import check_count, check_flag, check_option, check_rng, public
+from moestat._utils.arguments import (
+    check_count,
+    check_flag,
+    check_level,
+    check_option,
+    check_rng,
+    public,
+)
 from moestat._utils.errors import InputError
 from moestat._utils.typing import Seed
 
@@ -237,7 +244,9 @@ class Predictions(Estimates):
             name: NewData(data, exog_gate, available, groups=groups)
             for name, data in scenarios.items()
         }
-        frame, notes = compare_scenarios(self._plain, given, which, agg_weights, history, alpha)
+        frame, notes = compare_scenarios(
+            self._plain, given, which, agg_weights, history, check_level(alpha)
+        )
         return self._renamed(frame, rename, notes)
 
     @public
@@ -266,7 +275,7 @@ class Predictions(Estimates):
             By expert and item: ``score``, ``se``, ``ci_lower`` and ``ci_upper``. ``overall`` is
             the mean over the experts, weighted by their shares.
         """
-        frame, notes = item_scores(self._plain, items, alpha)
+        frame, notes = item_scores(self._plain, items, check_level(alpha))
         return self._renamed(frame, rename, notes)
 
     @public
@@ -315,7 +324,7 @@ class Predictions(Estimates):
         """
         after, before = NewData(new), NewData(base, groups=groups)
         frame, notes = consumer_surplus(
-            self._plain, after, before, price, agg_weights, history, alpha
+            self._plain, after, before, price, agg_weights, history, check_level(alpha)
         )
         return self._renamed(frame, rename, notes)
 
