@@ -270,16 +270,10 @@ def assemble(builder: ExpertBuilder, data: FittingData, outcomes: Outcomes, **fi
 
 
 def prepare(request: Request, n_experts: Any, options: Options, response_kind: str) -> Model:
-    n_experts, kind, table = (
-        check_count("n_experts", n_experts),
-        KINDS[response_kind],
-        request.table,
-    )
-    options = replace(options, degree=check_count("degree", options.degree))
-    builder, flags = (
-        kind.builder(request, options, n_experts),
-        read_availability(options.available, table),
-    )
+    n_experts, kind = check_count("n_experts", n_experts), KINDS[response_kind]
+    options, table = replace(options, degree=check_count("degree", options.degree)), request.table
+    builder = kind.builder(request, options, n_experts)
+    flags = read_availability(options.available, table)
     response, rows, n_dropped = _read_cases(request, builder, kind, dict(flags.values()))
     factor, labels, outcomes = response.learn(request, rows)
     builder.check_cases(rows)
